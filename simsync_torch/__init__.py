@@ -1,0 +1,1 @@
+"""Camera poses from images, certified globally optimal and differentiable."""

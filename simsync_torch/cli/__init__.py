@@ -1,0 +1,1 @@
+"""The `simsync` command: arguments and printing only."""

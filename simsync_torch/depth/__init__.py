@@ -1,0 +1,1 @@
+"""Depth networks, the three kinds of depth, and refinement."""

@@ -1,0 +1,1 @@
+"""Rotations, transforms and the lifting of pixels to points."""
