@@ -1,0 +1,214 @@
+"""The losses, on solutions that are made by hand."""
+
+import math
+from dataclasses import replace
+
+import pytest
+import torch
+from scipy.spatial.transform import Rotation
+
+from simsync_torch.errors import SimSyncError
+from simsync_torch.estimate import Estimate
+from simsync_torch.geometry.transforms import rigid
+from simsync_torch.losses import anchor_loss, depth_loss, pose_loss, reprojection_loss
+from simsync_torch.matching.matches import Matches
+from simsync_torch.sync.solution import Solution
+
+
+def noise(*shape, seed=0):
+    return torch.randn(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+
+
+def trajectory(frames=5, seed=0):
+    rotations = Rotation.from_rotvec(0.1 * noise(frames, 3, seed=seed).numpy()).as_matrix()
+    return rigid(torch.from_numpy(rotations), 0.2 * noise(frames, 3, seed=seed + 100))
+
+
+def scaled(poses, factor):
+    return rigid(poses[..., :3, :3], factor * poses[..., :3, 3])
+
+
+def solution(poses, solved=None):
+    ones = torch.ones_like(poses[..., 0, 0])
+    return Solution(poses, ones, ones.bool() if solved is None else torch.tensor(solved), None)
+
+
+def gradient(loss, leaf):
+    (result,) = torch.autograd.grad(loss, leaf)
+    assert result.isfinite().all()
+    return result
+
+
+def scene():
+    """An exact estimate of three frames with unequal depth scales."""
+    poses, scales = trajectory(3), torch.tensor([1.0, 2.0, 0.5], dtype=torch.float64)
+    world = 0.5 * noise(20, 3) + torch.tensor([0, 0, 4])
+    points = (world - poses[:, None, :3, 3]) @ poses[:, :3, :3] / scales[:, None, None]
+    edges = torch.tensor([[0, 1], [2, 1]])
+    return Estimate(
+        poses,
+        scales,
+        torch.ones(3, dtype=torch.bool),
+        None,
+        depth=noise(3, 6, 8).exp(),
+        matches=Matches(edges, None, None, None),
+        inliers=torch.ones(2, 20, dtype=torch.bool),
+        points_i=points[edges[:, 0]].requires_grad_(),
+        points_j=points[edges[:, 1]],
+        intrinsics=torch.tensor([[500.0, 0, 320], [0, 500, 240], [0, 0, 1]]).expand(3, 3, 3),
+    )
+
+
+@pytest.mark.parametrize("factor", [1e-12, 0.3, 1e9])
+def test_pose_loss_ignores_the_world_frame_and_scale_of_both_trajectories(factor):
+    poses, truth, world = trajectory(seed=1), trajectory(seed=2), trajectory(1, seed=3)
+    expected = pose_loss(solution(poses), truth)
+    assert expected > 0.5
+    assert torch.isclose(pose_loss(solution(poses), scaled(world @ truth, factor)), expected)
+    assert torch.isclose(pose_loss(solution(scaled(world @ poses, factor)), truth), expected)
+
+
+def test_pose_loss_of_a_known_rotation_is_its_angle():
+    truth = torch.eye(4, dtype=torch.float64).repeat(2, 1, 1)
+    poses = truth.clone()
+    poses[1, :3, :3] = torch.from_numpy(Rotation.from_rotvec([0, 0.1, 0]).as_matrix())
+    poses[1, 0, 3] = 0.01  # Against a still reference, translation does not count.
+    assert pose_loss(solution(poses), truth, rotation_weight=1).item() == pytest.approx(0.1, 2e-3)
+
+
+def test_an_estimate_that_never_moves_pays_in_full():
+    truth = trajectory()
+    poses = scaled(truth, 0).requires_grad_()
+    loss = pose_loss(solution(poses), truth)
+    assert 0.8 < loss <= 1
+    gradient(loss, poses)
+
+
+@pytest.mark.parametrize("travel", [1.0, 0.0])
+def test_pose_loss_and_its_gradient_vanish_at_the_truth(travel):
+    truth = scaled(trajectory(), travel)
+    poses = truth.clone().requires_grad_()
+    loss = pose_loss(solution(poses), trajectory(1, seed=3) @ truth)
+    assert loss < 1e-12
+    assert gradient(loss, poses).abs().max() < 1e-8
+
+
+def test_pose_loss_skips_unsolved_frames_and_missing_references():
+    poses, truth = trajectory(seed=1).requires_grad_(), trajectory(seed=2)
+    truth[0] = torch.nan
+    loss = pose_loss(solution(poses, [True, True, False, True, True]), truth)
+    assert torch.isclose(loss, pose_loss(solution(poses[[1, 3, 4]]), truth[[1, 3, 4]]))
+    assert not gradient(loss, poses)[[0, 2]].any()
+
+
+def test_a_clip_with_nothing_solved_does_not_dilute_its_batch():
+    poses, truth = trajectory(3, seed=1), trajectory(3, seed=2)
+    batch = solution(torch.stack([poses, poses]), [[True] * 3, [True, False, False]])
+    expected = pose_loss(solution(poses), truth)
+    assert torch.isclose(pose_loss(batch, torch.stack([truth, truth])), expected)
+
+
+def test_pose_loss_agrees_with_finite_differences():
+    poses, truth = trajectory(3, seed=1).requires_grad_(), trajectory(3, seed=2)
+    assert torch.autograd.gradcheck(lambda poses: pose_loss(solution(poses), truth), poses)
+
+
+def test_losses_keep_their_precision_under_autocast_and_follow_the_device():
+    poses, truth, depth = trajectory(seed=1).float(), trajectory(seed=2).float(), noise(4, 4).exp()
+    estimate = replace(scene(), poses=poses[:3], scales=torch.ones(3))
+
+    def losses():
+        return (
+            pose_loss(solution(poses), truth),
+            reprojection_loss(estimate),
+            depth_loss(depth, depth.T),
+        )
+
+    expected = losses()
+    with torch.autocast("cpu"), torch.device("meta"):
+        assert losses() == expected
+
+
+def test_reprojection_loss_vanishes_for_an_exact_estimate():
+    estimate = scene()
+    loss = reprojection_loss(estimate)
+    assert loss < 1e-20
+    assert gradient(loss, estimate.points_i).abs().max() < 1e-9
+
+
+def test_reprojection_loss_of_a_known_offset():
+    points = torch.tensor([0.0, 0, 2], dtype=torch.float64).expand(2, 20, 3)
+    estimate = replace(
+        scene(),
+        poses=torch.eye(4, dtype=torch.float64).expand(3, 4, 4),
+        scales=torch.ones(3, dtype=torch.float64),
+        points_i=points,
+        points_j=points + torch.tensor([0.02, 0, 0]),
+    )
+    assert reprojection_loss(estimate, tolerance=0.01).item() == pytest.approx(math.log(2))
+
+
+def test_reprojection_loss_skips_outliers_and_unsolved_frames():
+    estimate = scene()
+    estimate.points_j[0, :5] *= -1
+    estimate.inliers[0, :5] = False
+    estimate.poses[2] = torch.eye(4)
+    assert reprojection_loss(estimate) > 0.1
+    estimate.solved[2] = False
+    assert reprojection_loss(estimate) < 1e-20
+
+
+def test_depth_loss_ignores_each_maps_scale_its_holes_and_its_resolution():
+    depth = noise(2, 6, 8).exp().requires_grad_()
+    truth = (depth.detach() * torch.tensor([3, 1e-3])[:, None, None]).kron(torch.ones(1, 2, 2))
+    truth[:, :2], truth[:, 2:4], truth[:, 4:6] = 0, torch.nan, torch.inf
+    loss = depth_loss(depth, truth)
+    assert loss < 1e-12
+    assert gradient(loss, depth).abs().max() < 1e-8
+
+
+def test_depth_and_anchor_losses_of_known_ratios():
+    depth, truth = torch.tensor([[1.0, 3.0]]).exp(), torch.ones(1, 2, requires_grad=True)
+    assert depth_loss(depth, truth).item() == pytest.approx(1, 1e-3)
+    assert anchor_loss(depth, truth).item() == pytest.approx(2, 1e-3)
+    assert not anchor_loss(depth, truth).requires_grad
+
+
+@pytest.mark.parametrize("loss", [depth_loss, anchor_loss])
+def test_depth_of_unsolved_frames_is_skipped(loss):
+    estimate = replace(scene(), solved=torch.tensor([True, True, False]))
+    truth = estimate.depth.clone()
+    truth[2] = 1
+    assert loss(estimate, truth) == 0
+    assert loss(estimate.depth, truth) > 0.1
+
+
+def test_with_nothing_solved_every_loss_is_a_zero_in_the_graph():
+    estimate = replace(scene(), solved=torch.zeros(3, dtype=torch.bool))
+    for loss, leaf in [
+        (lambda: pose_loss(estimate, trajectory(3, seed=1)), estimate.poses),
+        (lambda: reprojection_loss(estimate), estimate.points_i),
+        (lambda: depth_loss(estimate, torch.ones(3, 6, 8)), estimate.depth),
+        (lambda: anchor_loss(estimate, torch.ones(3, 6, 8)), estimate.depth),
+    ]:
+        leaf.requires_grad_()
+        assert loss() == 0
+        assert not gradient(loss(), leaf).any()
+
+
+@pytest.mark.parametrize(
+    ("call", "named"),
+    [
+        (lambda: pose_loss(trajectory(), trajectory()), "solution"),
+        (lambda: pose_loss(scene(), trajectory(4)), "true_poses"),
+        (lambda: pose_loss(scene(), trajectory(3).numpy()), "true_poses"),
+        (lambda: pose_loss(scene(), trajectory(3), rotation_weight=-1), "rotation_weight"),
+        (lambda: reprojection_loss(solution(trajectory())), "estimate"),
+        (lambda: reprojection_loss(scene(), tolerance=0), "tolerance"),
+        (lambda: depth_loss(scene(), torch.ones(2, 6, 8)), "true_depth"),
+        (lambda: anchor_loss(torch.ones(8), torch.ones(8)), "start_depth"),
+    ],
+)
+def test_bad_input_is_named(call, named):
+    with pytest.raises(SimSyncError, match=named):
+        call()
