@@ -1,0 +1,73 @@
+"""SIFT on the images' device, by kornia."""
+
+import torch
+from torch import Tensor
+
+from simsync_torch.matching.checks import check_count, check_fraction, check_image
+from simsync_torch.matching.features import Features
+from simsync_torch.matching.frozen import FrozenNetwork, check_device
+from simsync_torch.matching.resizing import fit_within, rescale_pixels, resize_image
+
+_SMALLEST_SIDE = 32
+
+
+class KorniaSiftMatcher:
+    """kornia's scale-space SIFT and its symmetric ratio test. It needs no download.
+
+    Args:
+        max_features: the most features kept in an image, the strongest first.
+        max_size: larger images are shrunk to this longer side for detection.
+        ratio: a match must be this much nearer than the second-best candidate, in both images.
+        device: where to detect and match. None follows each image.
+    """
+
+    def __init__(
+        self,
+        *,
+        max_features: int = 1024,
+        max_size: int = 640,
+        ratio: float = 0.9,
+        device: torch.device | str | None = None,
+    ) -> None:
+        from kornia.feature import SIFTFeatureScaleSpace
+
+        self._max_features = check_count("max_features", max_features, 1)
+        self._max_size = check_count("max_size", max_size, _SMALLEST_SIDE)
+        self._ratio = check_fraction("ratio", ratio)
+        self._device = check_device(device)
+        self._sift = FrozenNetwork(
+            lambda: SIFTFeatureScaleSpace(self._max_features, descriptor_backend="pyramid")
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"KorniaSiftMatcher(max_features={self._max_features}, max_size={self._max_size}, "
+            f"ratio={self._ratio}, device={self._device})"
+        )
+
+    def detect(self, image: Tensor) -> Features:
+        """Find the features of an RGB image [3, H, W]. Descriptors are uint8 RootSIFT."""
+        from kornia.color import rgb_to_grayscale
+
+        check_image(image)
+        image = image.to(self._device or image.device)
+        size = (image.shape[1], image.shape[2])
+        small = fit_within(size, self._max_size)
+        if min(small) < _SMALLEST_SIDE:
+            nothing = image.new_zeros(0, 128, dtype=torch.uint8)
+            return Features(nothing[:, :2].float(), nothing, size)
+        with self._sift.on(image.device) as sift:
+            frames, responses, descriptors = sift(rgb_to_grayscale(resize_image(image, small)))
+        found = responses[0] > 0  # kornia pads to max_features
+        keypoints = rescale_pixels(frames[0, found, :, 2], small, size)
+        descriptors = (512 * descriptors[0, found]).round().clamp(max=255).to(torch.uint8)
+        return Features(keypoints, descriptors, size)
+
+    def match(self, a: Features, b: Features) -> Tensor:
+        """Return [M, 2] indices into `a` and `b`, the least ambiguous match first."""
+        from kornia.feature import match_smnn
+
+        device = a.descriptors.device
+        with torch.autocast(device.type, enabled=False), device:
+            ratios, indices = match_smnn(a.descriptors.float(), b.descriptors.float(), self._ratio)
+        return indices[ratios[:, 0].argsort(stable=True)]

@@ -1,0 +1,74 @@
+"""Which matches of two images fit one camera motion, judged without depth or intrinsics."""
+
+import math
+
+import cv2
+import numpy as np
+
+from simsync_torch.matching.descriptors import Floats, Indices
+
+_TOLERANCE = 0.0025  # of the image's diagonal: 2 pixels at 640×480
+_MAX_FALSE_ALARMS = 1e-3  # expected number of models that chance would support as well
+_MIN_MATCHES = 8
+_MAX_TRIALS = 500
+
+
+def verify(pixels_a: Floats, pixels_b: Floats, diagonal: float) -> Indices:
+    """Return the rows that fit one motion, in order; none if chance explains the fit as well.
+
+    The motion is an epipolar geometry. Where none is significant, a homography is tried: it
+    needs fewer matches, and holds for a plane, a pure rotation and a camera that stands still.
+
+    Args:
+        pixels_a, pixels_b: [M, 2] matched pixels, the best match first.
+        diagonal: the length of the images' diagonal, in pixels.
+    """
+    # SIFT describes a point once for each of its orientations. Repeats would vote twice.
+    rows = np.intersect1d(_first_occurrences(pixels_a), _first_occurrences(pixels_b))
+    if len(rows) < _MIN_MATCHES:
+        return rows[:0]
+    a, b = pixels_a[rows], pixels_b[rows]
+    tolerance = max(_TOLERANCE * diagonal, 1.0)
+    # A uniform scatter is √12 standard deviations wide. Huddled matches agree more easily.
+    width, height = np.maximum(np.minimum(a.std(axis=0), b.std(axis=0)) * math.sqrt(12), 1.0)
+    area = float(width * height)
+
+    inliers = _consensus(a, b, tolerance, planar=False)
+    # Sampson's distance is about 1/√2 of the distance from the epipolar line.
+    near_line = 2 * math.sqrt(2) * tolerance * math.hypot(width, height) / area
+    if _significant(len(inliers), len(rows), 7, near_line):
+        return rows[inliers]
+    inliers = _consensus(a, b, 2 * tolerance, planar=True)
+    near_point = math.pi * (2 * tolerance) ** 2 / area
+    if _significant(len(inliers), len(rows), 4, near_point):
+        return rows[inliers]
+    return rows[:0]
+
+
+def _first_occurrences(pixels: Floats) -> Indices:
+    return np.unique(pixels[:, 0] + 1j * pixels[:, 1], return_index=True)[1]
+
+
+def _consensus(a: Floats, b: Floats, tolerance: float, *, planar: bool) -> Indices:
+    """Return the inliers of a homography or a fundamental matrix. USAC seeds itself alike always."""
+    try:
+        if planar:
+            model, mask = cv2.findHomography(
+                a, b, cv2.USAC_FAST, tolerance, None, _MAX_TRIALS, 0.99
+            )
+        else:
+            model, mask = cv2.findFundamentalMat(a, b, cv2.USAC_FAST, tolerance, 0.99, _MAX_TRIALS)
+    except cv2.error:  # USAC asserts on some degenerate sets, where it should return no model
+        return np.empty(0, np.int64)
+    return np.empty(0, np.int64) if model is None else np.flatnonzero(mask)
+
+
+def _significant(inliers: int, matches: int, sample: int, chance: float) -> bool:
+    """The a-contrario test of Moisan and Stival: (n − s) C(n, k) C(k, s) p^(k − s) must be small.
+
+    Here k of n matches fit a model that s of them define, and a random match fits with chance p.
+    """
+    if inliers < _MIN_MATCHES:
+        return False
+    tests = (matches - sample) * math.comb(matches, inliers) * math.comb(inliers, sample)
+    return math.log(tests) + (inliers - sample) * math.log(chance) < math.log(_MAX_FALSE_ALARMS)
