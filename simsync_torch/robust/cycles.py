@@ -1,0 +1,169 @@
+"""Find edges that agree with themselves but not with the graph, such as false loop closures.
+
+Every edge outside a spanning tree closes one cycle, and the similarities round a true cycle
+compose to the identity, up to the drift that their noise allows. The tree holds the most trusted
+edges, so a cycle that fails is blamed on the edge that closes it. If a false edge got into the
+tree, many cycles through it fail and none passes, and the tree is grown again without it.
+
+This is graph traversal on a few numbers per edge, so it runs on the CPU, on the whole batch at once.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simsync_torch.robust.forest import Floats, Forest, Integers
+
+Flags = NDArray[np.bool_]
+
+THRESHOLD = 5.0
+"""A cycle fails if it misses by this many standard deviations of its drift."""
+
+BIAS = 0.05
+"""The share of each edge's error that is assumed to add up along a path instead of averaging."""
+
+DECISIVE_ANGLE = 0.25
+"""A cycle confirms its edges only if it would have failed on a turn of this many radians."""
+
+MAX_TREES = 6
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """What each edge says about its two frames, and how precisely. Lengths are in frame i's unit.
+
+    Attributes:
+        edges: [E, 2] nodes (i, j), numbered through the whole batch.
+        items: [E] the batch item of each edge.
+        i_from_j: [E, 4, 4] similarities.
+        centres: [E, 3] the middle of the inliers, in frame i.
+        shift_errors: [E] the standard error of the similarity at that centre.
+        angle_errors: [E] that of its rotation in radians, and of its log scale.
+    """
+
+    edges: Integers
+    items: Integers
+    i_from_j: Floats
+    centres: Floats
+    shift_errors: Floats
+    angle_errors: Floats
+
+    def __getitem__(self, index: Flags) -> Measurements:
+        return Measurements(*(getattr(self, field.name)[index] for field in fields(self)))
+
+
+def find_false_edges(graph: Measurements, num_nodes: int) -> Flags:
+    """[E] True for the edges that the rest of the graph contradicts. A bridge never is."""
+    # Frames that are close in the input are the least likely to be confused, so chain those first.
+    spans = np.abs(graph.edges[:, 0] - graph.edges[:, 1])
+    costs = spans + graph.angle_errors / (1 + graph.angle_errors)
+    false, confirmed = _judge(graph, costs, num_nodes, shortest_paths=False)
+
+    # Along a chain of thousands, drift excuses anything. Edges that were left in doubt for that
+    # reason are tried again on short cycles, which run through the other loop closures.
+    doubtful = ~false & ~confirmed & (spans > 1)
+    again = ~false & np.isin(graph.items, graph.items[doubtful])
+    if again.any():
+        rest = graph[again]
+        contradicted, _ = _judge(rest, rest.angle_errors**2, num_nodes, shortest_paths=True)
+        false[again] = contradicted & doubtful[again]
+    return false
+
+
+def _judge(
+    graph: Measurements, costs: Floats, num_nodes: int, *, shortest_paths: bool
+) -> tuple[Flags, Flags]:
+    """Test the cycles of a few trees, and believe, for each item, the tree with fewest failures.
+
+    Returns:
+        [E] the edges whose cycle fails, and [E] those that lie on a decisive cycle that passes.
+    """
+    items = graph.items
+    strikes, best_misses = np.zeros(len(items)), np.zeros(len(items))
+    confirmed = np.zeros(len(items), dtype=bool)
+    fewest = np.full(items.max() + 1, np.inf)
+    for _ in range(MAX_TREES):
+        penalties = strikes * ~confirmed * np.bincount(items, costs)[items]
+        forest = Forest.span(
+            graph.edges, costs + penalties, num_nodes, shortest_paths=shortest_paths
+        )
+        meetings = forest.meeting_points(graph.edges)
+        misses, angle_drift = _close_cycles(graph, forest, meetings)
+        failed = misses > THRESHOLD
+        failures = np.bincount(items, failed)
+        best_misses = np.where((failures < fewest)[items], misses, best_misses)
+        fewest = np.minimum(failures, fewest)
+
+        passed = ~failed & (THRESHOLD * angle_drift < DECISIVE_ANGLE)
+        passed[forest.links] = False
+        confirmed |= passed
+        confirmed[forest.links] |= forest.crossings(graph.edges[passed], meetings[passed]) > 0
+        # Swapping a link for the one edge that contradicts it would settle nothing.
+        against = forest.crossings(graph.edges[failed], meetings[failed])
+        suspects = forest.links[(against >= 2) & ~confirmed[forest.links]]
+        if not len(suspects):
+            break
+        strikes[suspects] += 1
+    return best_misses > THRESHOLD * _understatement(best_misses, items), confirmed
+
+
+def _close_cycles(graph: Measurements, forest: Forest, meetings: Integers) -> tuple[Floats, Floats]:
+    """Compare each edge with the tree's path between its frames.
+
+    An edge's error is a small similarity about its centre c, which moves a point x by a variance
+    of τ² + θ² |x - c|². That is a quadratic in x, so its coefficients can be summed along paths.
+
+    Returns:
+        [E] by how many standard deviations each cycle misses (0 for the tree's own edges), and
+        [E] the standard deviation of its rotation.
+    """
+    steps = graph.i_from_j[forest.links]
+    backwards = graph.edges[forest.links, 0] == forest.children
+    steps[backwards] = np.linalg.inv(steps[backwards])
+    root_from_node = forest.compose(steps)
+    root_from_i, root_from_j = root_from_node[graph.edges.T]
+    centres = _apply(root_from_i, graph.centres)
+    centres_by_j = _apply(root_from_j @ np.linalg.inv(graph.i_from_j), graph.centres)
+
+    linear, linear_by_i = root_from_j[:, :3, :3], (root_from_i @ graph.i_from_j)[:, :3, :3]
+    scale, scale_by_i = _scale(linear), _scale(linear_by_i)
+    cosine = ((linear * linear_by_i).sum((1, 2)) / (scale * scale_by_i) - 1) / 2
+    turn = np.hypot(np.arccos(cosine.clip(-1, 1)), np.log(scale / scale_by_i))
+
+    angle, shift = graph.angle_errors, graph.shift_errors * _scale(root_from_i[:, :3, :3])
+    constant = shift**2 + angle**2 * (centres**2).sum(-1)
+    terms = np.column_stack([angle, angle**2, constant, angle[:, None] ** 2 * centres])
+    sums = terms + forest.path_sums(terms[forest.links], graph.edges, meetings)
+    shift_variance = sums[:, 2] + ((sums[:, 1:2] * centres - 2 * sums[:, 3:]) * centres).sum(-1)
+    angle_variance = np.maximum(sums[:, 1], angle**2)
+    bias = np.sqrt(1 + (BIAS * sums[:, 0]) ** 2 / angle_variance)
+    angle_drift = bias * np.sqrt(angle_variance)
+    shift_drift = bias * np.sqrt(np.maximum(shift_variance, shift**2))
+
+    distance = np.linalg.norm(centres - centres_by_j, axis=-1)
+    misses = np.maximum(turn / angle_drift, distance / shift_drift)
+    misses[forest.links] = 0
+    return misses, angle_drift
+
+
+def _understatement(misses: Floats, items: Integers) -> Floats:
+    """[E] the factor, at least 1, by which the edge's item understates its errors.
+
+    Warped depth makes every cycle miss by more than the residuals suggest. That is no reason to
+    drop edges, so the median miss sets the standard, where there are enough cycles to have one.
+    """
+    order = np.lexsort((-misses, items))
+    sizes, cycles = np.bincount(items), np.bincount(items, misses > 0).astype(np.int64)
+    middles = (sizes.cumsum() - sizes + cycles // 2).clip(max=len(items) - 1)
+    return np.where(cycles >= 3, misses[order[middles]], 1).clip(min=1)[items]
+
+
+def _apply(maps: Floats, points: Floats) -> Floats:
+    return np.asarray(np.einsum("eab,eb->ea", maps[:, :3, :3], points) + maps[:, :3, 3])
+
+
+def _scale(linear: Floats) -> Floats:
+    return np.asarray(np.sqrt((linear**2).sum((1, 2)) / 3))

@@ -1,0 +1,128 @@
+"""The stage between lifting and solving: which matches and edges to use, and how much."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from numbers import Real
+from typing import TYPE_CHECKING, Literal, get_args
+
+import torch
+from torch import Tensor
+
+from simsync_torch.errors import SimSyncError
+from simsync_torch.geometry.lifting import Lifted
+from simsync_torch.robust.edge_check import false_edges
+from simsync_torch.robust.gnc_global import gnc_global
+from simsync_torch.robust.inliers import PAIRWISE
+from simsync_torch.robust.noise import fit_noise, ranges, with_first_guess
+from simsync_torch.robust.pairs import Pairs, chunks
+from simsync_torch.robust.significance import consensus
+from simsync_torch.robust.weighting import depth_weights
+
+if TYPE_CHECKING:
+    from simsync_torch.sync.layer import SyncLayer
+
+Method = Literal["teaser", "gnc", "gnc-global", "none"]
+METHODS: tuple[Method, ...] = get_args(Method)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What an `OutlierFilter` makes of a batch of lifted matches. Nothing here has a gradient.
+
+    Attributes:
+        inliers: [B, E, K] the matches to solve with.
+        weights: [B, E, K] a factor for each match: 0 for outliers, and for inliers the inverse of
+            the noise expected at their depth, with a mean of 1 in each item.
+        false_edges: [B, E] edges that agree with themselves but not with the rest of the graph.
+            They have no inliers.
+    """
+
+    inliers: Tensor
+    weights: Tensor
+    false_edges: Tensor
+
+
+@dataclass(frozen=True)
+class OutlierFilter:
+    """Reject wrong matches and false edges, and weigh the rest by their depth noise.
+
+    Args:
+        method: "teaser" and "gnc" register each edge on its own. "gnc-global" wraps GNC round the
+            solve of the whole graph. "none" keeps every match and edge, and only weighs them.
+        noise_bound: the largest distance between the two points of a true match, in the unit of
+            the depth. By default each edge gets bounds of its own, which have no unit.
+        min_inliers: an edge with fewer inliers is dropped.
+        check_edges: drop the edges that the rest of the graph contradicts.
+    """
+
+    method: Method = "teaser"
+    _: KW_ONLY
+    noise_bound: float | None = None
+    min_inliers: int = 6
+    check_edges: bool = True
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise SimSyncError(
+                f"The robust method {self.method!r} is unknown. Choose one of {', '.join(METHODS)}."
+            )
+        bound = self.noise_bound
+        if bound is not None and not (isinstance(bound, Real) and 0 < bound < math.inf):
+            raise SimSyncError(
+                f"noise_bound is {bound!r}. Pass a positive number in the unit of the depth, or "
+                "None for an automatic bound."
+            )
+        if not isinstance(self.min_inliers, int) or self.min_inliers < 3:
+            raise SimSyncError(
+                f"min_inliers is {self.min_inliers!r}, but it takes three matches to fix a "
+                "similarity. Pass an integer of at least 3."
+            )
+
+    @torch.no_grad()
+    def __call__(self, lifted: Lifted, layer: SyncLayer, metric: bool = False) -> Verdict:
+        """Judge every match. The graph may have any number of components.
+
+        Args:
+            layer: what "gnc-global" solves with.
+            metric: all frames' depth is in one unit. If not, each has a scale of its own.
+        """
+        inliers = lifted.weights > 0
+        false = inliers.new_zeros(inliers.shape[:2])
+        with torch.autocast(inliers.device.type, enabled=False):
+            if self.method != "none" and inliers.any():
+                inliers, bound = self._register_edges(lifted)
+                if self.method == "gnc-global":
+                    inliers = gnc_global(lifted, layer, bound)
+                inliers &= inliers.sum(-1, keepdim=True) >= self.min_inliers
+                if self.check_edges:
+                    false = false_edges(lifted, inliers)
+                    inliers &= ~false[..., None]
+            return Verdict(inliers, depth_weights(lifted, inliers, metric), false)
+
+    def _register_edges(self, lifted: Lifted) -> tuple[Tensor, Tensor]:
+        """Each edge's [B, E, K] inliers, and the radius of the sphere that holds their residuals."""
+        p, q, valid = (
+            x.flatten(0, 1) for x in (lifted.points_i, lifted.points_j, lifted.weights > 0)
+        )
+        register = PAIRWISE.get(self.method, PAIRWISE["teaser"])
+        inliers = torch.zeros_like(valid)
+        bound = torch.full_like(
+            valid, self.noise_bound or 1, dtype=torch.promote_types(p.dtype, torch.float32)
+        )
+        for rows, columns, pairs in chunks(p, q, valid, bound):
+            if self.noise_bound is None:
+                pairs = with_first_guess(pairs)
+                fit, noise = fit_noise(pairs, register(pairs))
+                found = consensus(
+                    pairs, partial(noise.residuals, fit=fit), benefit_of_majority=False
+                )
+                bound[rows, columns] = noise.along.maximum(noise.across) * ranges(
+                    pairs.p, pairs.valid
+                )
+            else:
+                found = consensus(pairs, partial(Pairs.residuals, fit=register(pairs)))
+            inliers[rows, columns] = found
+        return inliers.view_as(lifted.weights), bound.view_as(lifted.weights)

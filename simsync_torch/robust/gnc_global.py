@@ -1,0 +1,67 @@
+"""The paper's SIM-Sync-GNC: graduated non-convexity round the solve of the whole graph."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from simsync_torch.geometry.lifting import Lifted
+from simsync_torch.geometry.transforms import Similarity
+from simsync_torch.robust.gnc import FINAL_MU, GROWTH, initial_mu, tls_weights
+
+if TYPE_CHECKING:
+    from simsync_torch.sync.layer import SyncLayer
+
+LEAST_WEIGHT = 1e-6
+"""Keeps a frame in the problem while all its matches are rejected, so that it can come back."""
+
+
+def gnc_global(lifted: Lifted, layer: SyncLayer, bound: Tensor) -> Tensor:
+    """Minimise Σ min(|T_i p - T_j q|² / (s_i β)², 1) over all poses, with one solve per step.
+
+    Args:
+        bound: [B, E, K] β, in the units of `points_i`.
+
+    Returns:
+        [B, E, K] the inliers.
+    """
+    valid = lifted.weights > 0
+    num_frames = lifted.intrinsics.shape[1]
+    edges = _anchor_components(lifted.edges, valid.sum(-1) >= 3, num_frames)
+
+    def solve(weights: Tensor) -> Tensor:
+        solution = layer(lifted.points_i, lifted.points_j, edges, weights, num_frames)
+        frames = Similarity.from_poses(solution.poses, solution.scales)
+        i, j = frames.take(edges[..., 0]), frames.take(edges[..., 1])
+        distances = (i(lifted.points_i) - j(lifted.points_j)).norm(dim=-1)
+        return torch.where(valid, (distances / (i.scale[..., None] * bound)).square(), torch.inf)
+
+    residuals = solve(valid.to(bound.dtype))
+    mu = initial_mu(residuals.flatten(1), valid.flatten(1))[..., None]
+    while (running := mu < FINAL_MU).any():
+        weights = tls_weights(residuals, mu)
+        # The common factor keeps the scale regulariser's strength the same at every step.
+        weights /= weights.amax((1, 2), keepdim=True).clamp_min(torch.finfo(weights.dtype).tiny)
+        residuals = torch.where(running, solve(weights.clamp_min(LEAST_WEIGHT) * valid), residuals)
+        mu = mu * GROWTH
+    return residuals <= 1
+
+
+def _anchor_components(edges: Tensor, used: Tensor, num_frames: int) -> Tensor:
+    """Rename the first frame of every component to 0, since the layer solves only frame 0's.
+
+    Components that share one frame and no edge do not pull on each other.
+    """
+    from scipy.sparse import coo_array, csgraph
+
+    offsets = num_frames * torch.arange(len(edges), device=edges.device)[:, None, None]
+    nodes = edges + offsets
+    i, j = nodes[used].cpu().numpy().T
+    size = len(edges) * num_frames
+    graph = coo_array((np.ones(len(i)), (i, j)), shape=(size, size))
+    _, components = csgraph.connected_components(graph, directed=False)
+    firsts = torch.as_tensor(np.unique(components, return_index=True)[1], device=edges.device)
+    return torch.where(torch.isin(nodes, firsts), 0, edges)

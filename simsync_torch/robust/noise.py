@@ -1,0 +1,113 @@
+"""Noise bounds: the paper's, for a known σ, and an automatic one for points lifted from images."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from simsync_torch.robust.pairs import Fit, Pairs, fit_similarity, masked_median, squared_norm
+
+CHI_SQUARED = 21.11
+"""The 99.99% quantile of χ² with three degrees of freedom."""
+
+FIRST_GUESS = 0.1
+"""The bound of the first fit, as a share of the cloud's radius."""
+
+MEDIANS_ACROSS, MEDIANS_ALONG = 3.5, 5.0
+"""The automatic bounds in median residuals: for a Gaussian, 4.1 σ in a plane and 3.4 σ on a line."""
+
+LEAST_ACROSS, LEAST_ALONG = 0.003, 0.006
+"""Floors, as shares of the distance from the camera: 0.003 is about two pixels in a VGA image."""
+
+MOST_ACROSS = 0.5
+"""A match that is off by this share of the cloud's radius is wrong, however bad the depth."""
+
+ROUNDS = 4
+
+
+def noise_bound(sigma: float, scale: Tensor | float = 1.0) -> Tensor | float:
+    """The paper's β = sqrt(21.11 · 2) σ / s, which a true match exceeds once in 10,000.
+
+    Args:
+        sigma: the noise of each coordinate of each point, in the world's unit.
+        scale: the depth scale s of the edge's first frame, in whose unit the bound is.
+    """
+    return math.sqrt(2 * CHI_SQUARED) * sigma / scale
+
+
+@dataclass(frozen=True)
+class RayNoise:
+    """Bounds on a true match's residual across and along its ray, as shares of its distance.
+
+    A keypoint is accurate to a pixel or so, whereas depth is wrong by anything from a
+    thousandth to a half. One sphere would either lose true matches or admit wrong ones.
+
+    Attributes:
+        across, along: [E, 1].
+    """
+
+    across: Tensor
+    along: Tensor
+
+    def residuals(self, pairs: Pairs, fit: Fit) -> Tensor:
+        """[E, K] squared residuals in units of the bounds, like `Pairs.residuals`."""
+        return self.combine(*ray_residuals(pairs, fit), pairs.valid)
+
+    def combine(self, across: Tensor, along: Tensor, valid: Tensor) -> Tensor:
+        return torch.where(valid, across / self.across**2 + along / self.along**2, torch.inf)
+
+
+def ray_residuals(pairs: Pairs, fit: Fit) -> tuple[Tensor, Tensor]:
+    """Split the squared residuals, over the squared distance, across and along the mean ray."""
+    ray_j = fit.matrix[..., :3] @ pairs.q
+    error, ray = ray_j + fit.matrix[..., 3:] - pairs.p, ray_j + pairs.p
+    tiny = torch.finfo(ray.dtype).tiny
+    along = (error * ray).sum(1).div_(squared_norm(ray).clamp_min_(tiny).sqrt_()).square_()
+    squared_range = ((squared_norm(pairs.p) + squared_norm(ray_j)) / 2).clamp_min_(tiny)
+    return (squared_norm(error) - along).clamp_min_(0) / squared_range, along / squared_range
+
+
+def ranges(points: Tensor, valid: Tensor) -> Tensor:
+    """[E, K] distances from the camera, kept above a tenth of the edge's median."""
+    distances = squared_norm(points).sqrt_()
+    distances = torch.maximum(distances, 0.1 * masked_median(distances, valid))
+    return torch.where(distances > 0, distances, 1)
+
+
+def angular_radius(pairs: Pairs) -> Tensor:
+    """[E, 1] the first cloud's median radius over its distance: about 0.35 for an ordinary lens."""
+    centre = masked_median(pairs.p, pairs.valid[:, None])
+    radii = squared_norm(pairs.p - centre).sqrt_() / ranges(pairs.p, pairs.valid)
+    return masked_median(radii, pairs.valid).clamp(LEAST_ACROSS, 0.5)
+
+
+def with_first_guess(pairs: Pairs) -> Pairs:
+    """Set bounds that grow with distance, and are small beside the cloud whatever the lens."""
+    bound = FIRST_GUESS * angular_radius(pairs) * ranges(pairs.p, pairs.valid)
+    return Pairs(pairs.p, pairs.q, pairs.valid, bound)
+
+
+def fit_noise(pairs: Pairs, fit: Fit) -> tuple[Fit, RayNoise]:
+    """Let each edge's bounds shrink or grow, from the first guess, until they suit its inliers.
+
+    Residuals that fill the bound have a median near half of it, so the next bound is wider, and
+    those well within it pull it in. Each round fits the similarity again to the new inliers.
+    """
+    inliers = pairs.residuals(fit) <= 4
+    most_across = MOST_ACROSS * angular_radius(pairs)
+    for remaining in reversed(range(ROUNDS)):
+        across, along = ray_residuals(pairs, fit)
+        noise = RayNoise(
+            (MEDIANS_ACROSS * masked_median(across, inliers).sqrt())
+            .minimum(most_across)
+            .clamp_min(LEAST_ACROSS),
+            (MEDIANS_ALONG * masked_median(along, inliers).sqrt()).clamp_min(LEAST_ALONG),
+        )
+        if remaining:
+            inliers = noise.combine(across, along, pairs.valid) <= 1
+            refit = fit_similarity(pairs, inliers / pairs.bound.square())
+            fit = refit.where(inliers.sum(-1) >= 3, fit)
+    return fit, noise

@@ -1,0 +1,127 @@
+"""Edges as independent registration problems, packed for speed, and their closed-form fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+CHUNK_MATCHES = 1 << 17
+"""Matches worked on at once: large enough to hide Python, small enough to stay in cache."""
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """The matches of E edges. Real matches come first in each row, and padding is zero.
+
+    Coordinates are the middle axis, so that every operation runs along contiguous matches.
+
+    Attributes:
+        p, q: [E, 3, K] matched points in the edge's first and second camera.
+        valid: [E, K] False for padding.
+        bound: [E, K] the largest residual of a true match, in the units of `p`.
+    """
+
+    p: Tensor
+    q: Tensor
+    valid: Tensor
+    bound: Tensor
+
+    def __getitem__(self, edges: Tensor) -> Pairs:
+        return Pairs(self.p[edges], self.q[edges], self.valid[edges], self.bound[edges])
+
+    def take(self, matches: Tensor, valid: Tensor) -> Pairs:
+        """Keep the [E, M] `matches` of each edge, of which those marked `valid` count."""
+        index = matches[:, None].expand(-1, 3, -1)
+        p, q = (torch.where(valid[:, None], x.gather(2, index), 0) for x in (self.p, self.q))
+        return Pairs(p, q, valid, self.bound.gather(1, matches))
+
+    def residuals(self, fit: Fit) -> Tensor:
+        """[E, K] squared residuals in units of the bound: at most 1 for inliers, inf in padding."""
+        squares = squared_norm(fit(self.q) - self.p) / self.bound.square()
+        return torch.where(self.valid, squares, torch.inf)
+
+    def support(self, fit: Fit) -> Tensor:
+        """[E] Σ max(1 - r², 0), which is largest where the truncated cost is least."""
+        return (1 - self.residuals(fit)).clamp_min_(0).sum(-1)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One similarity p ≈ s R q + t for each edge, held as `matrix` = [sR | t], of shape [E, 3, 4]."""
+
+    matrix: Tensor
+
+    def __call__(self, q: Tensor) -> Tensor:
+        return torch.baddbmm(self.matrix[..., 3:], self.matrix[..., :3], q)
+
+    def where(self, keep: Tensor, other: Fit) -> Fit:
+        """This fit for the edges marked in `keep`, and `other` for the rest."""
+        return Fit(torch.where(keep[:, None, None], self.matrix, other.matrix))
+
+
+def squared_norm(vectors: Tensor) -> Tensor:
+    """[E, 3, ...] to [E, ...]."""
+    x, y, z = vectors.unbind(1)
+    return (x * x).addcmul_(y, y).addcmul_(z, z)
+
+
+def masked_median(values: Tensor, mask: Tensor) -> Tensor:
+    """The median over the last axis of the entries in `mask`, 0 if none; the axis is kept."""
+    return torch.where(mask, values, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(0)
+
+
+def fit_similarity(pairs: Pairs, weights: Tensor) -> Fit:
+    """Weighted Umeyama, with the scale taken as the ratio of the two clouds' spreads.
+
+    The least-squares scale is that ratio times the clouds' correlation, so wrong matches drag it
+    towards zero, where every point lands on the centroid and the residuals tell nothing apart.
+
+    Args:
+        weights: [E, K], 0 in padding. An edge without weight gets a finite, meaningless fit.
+    """
+    tiny = torch.finfo(weights.dtype).tiny
+    share = (weights / weights.sum(-1, keepdim=True).clamp_min(tiny))[:, None]
+    both = torch.cat([pairs.p, pairs.q], dim=1)
+    centroids = (both * share).sum(-1, keepdim=True)
+    both = both.sub_(centroids)
+    covariance = (both * share) @ both.mT
+    spread_p, spread_q = covariance.diagonal(dim1=1, dim2=2).unflatten(1, (2, 3)).sum(-1).unbind(1)
+    scale = torch.where((spread_p > 0) & (spread_q > 0), spread_p.sqrt() / spread_q.sqrt(), 1)
+    u, _, vh = torch.linalg.svd(covariance[:, :3, 3:].nan_to_num())
+    u[..., 2] *= torch.linalg.det(u @ vh).sign()[:, None]
+    linear = scale[:, None, None] * (u @ vh)
+    return Fit(torch.cat([linear, centroids[:, :3] - linear @ centroids[:, 3:]], dim=-1))
+
+
+def chunks(
+    points_i: Tensor, points_j: Tensor, valid: Tensor, bound: Tensor
+) -> Iterator[tuple[Tensor, Tensor, Pairs]]:
+    """Pack edges with similar numbers of matches together, so that little work goes to padding.
+
+    Args:
+        points_i, points_j: [E, K, 3].
+        valid, bound: [E, K].
+
+    Yields:
+        `rows` [e, 1] and `columns` [e, k], which index the inputs, and the pairs found there.
+        Edges with fewer than the three matches that fix a similarity are left out.
+    """
+    dtype = torch.promote_types(torch.result_type(points_i, points_j), torch.float32)
+    counts, order = valid.sum(-1).sort(descending=True, stable=True)
+    widths = [count for count in counts.tolist() if count >= 3]
+    start = 0
+    while start < len(widths):
+        width = widths[start]
+        stop = min(start + max(CHUNK_MATCHES // width, 1), len(widths))
+        rows = order[start:stop, None]
+        columns = (~valid[rows[:, 0]]).to(torch.uint8).argsort(dim=-1, stable=True)[:, :width]
+        real = valid[rows, columns]
+        p, q = (
+            torch.where(real[..., None], points[rows, columns].to(dtype), 0).mT.contiguous()
+            for points in (points_i, points_j)
+        )
+        yield rows, columns, Pairs(p, q, real, torch.where(real, bound[rows, columns].to(dtype), 1))
+        start = stop
