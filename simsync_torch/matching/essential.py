@@ -1,17 +1,18 @@
 """The essential graph: a few well-chosen pairs for each frame, at short and at long range.
 
 The search runs in rounds. Each looks at the pairs that have matched so far, and proposes a
-bounded number of new ones for each frame, so the work is linear in the frames. Only the first
-round looks at the frames' order, and the others do without it.
+bounded number of new ones for each frame, so the work is linear in the frames. The frames'
+order is a hint and no more: photos in any order are joined by their looks alone.
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from simsync_torch.matching.descriptors import Floats, Indices
 from simsync_torch.matching.features import Features
-from simsync_torch.matching.graph import Pair, all_pairs, neighbour_pairs
+from simsync_torch.matching.graph import Pair, all_pairs
 from simsync_torch.matching.retrieval import describe_frames, most_similar
 
 # Matches the pairs under a description for the progress bar, and counts each one's true matches.
@@ -40,7 +41,7 @@ def essential_pairs(features: Sequence[Features], count_matches: CountMatches) -
         graph.attempt(all_pairs(len(usable)), "Matching")
     else:
         vectors = describe_frames([features[index] for index in usable])
-        graph.attempt(neighbour_pairs(len(usable)), "Matching neighbours")
+        graph.attempt(pairwise(range(len(usable))), "Matching neighbours")
         graph.attempt(_look_alikes(graph, vectors, graph.frames, _SIMILAR), "Matching look-alikes")
         graph.attempt(_keyframe_pairs(graph, vectors), "Closing loops")
         for _ in range(_SHORTCUTS):
@@ -151,6 +152,12 @@ def _rescue_pairs(graph: _Covisibility, vectors: Floats) -> list[Pair]:
     lonely = np.flatnonzero([len(partners) < _MIN_DEGREE for partners in graph.partners])
     answers = most_similar(vectors, lonely, graph.frames, _SHORTLIST)
     pairs = graph.untried(lonely, answers, _RESCUE_PAIRS)
+    # In a video, the way round a blurred frame leads from the frame before it to the one after.
+    pairs += [
+        (i, i + 2)
+        for i in range(len(graph.frames) - 2)
+        if not {i, i + 2} <= graph.partners[i + 1].keys()
+    ]
 
     _, component = graph.spanning_forest()
     outside = np.flatnonzero(component != np.bincount(component).argmax())

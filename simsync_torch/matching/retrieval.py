@@ -85,7 +85,7 @@ def _cluster(points: Floats, random: np.random.Generator) -> Floats:
 
 
 def _sum_residuals(points: Floats, centres: Floats) -> tuple[Floats, Floats]:
-    """Return Σ (x − c) [W, D] over the points x nearest to each centre c, and their number [W, 1]."""
+    """Return Σ (x − c) [W, D] over the points x nearest to each centre c, and their count."""
     nearest = (points @ centres.T - 0.5 * (centres**2).sum(axis=1)).argmax(axis=1)
     membership = (nearest == np.arange(len(centres))[:, None]).astype(np.float32)
     counts = membership.sum(axis=1, keepdims=True)

@@ -1,6 +1,7 @@
 """The default matcher: OpenCV's SIFT, with RootSIFT descriptors."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import ClassVar
 
 import cv2
@@ -15,7 +16,7 @@ from simsync_torch.matching.features import Features
 from simsync_torch.matching.resizing import fit_within, rescale_pixels
 
 _GRID = 8  # cells along each side of the image, over which features are spread
-_SURPLUS = 3  # features described for each one kept
+_SURPLUS = 2  # features described for each one kept
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +26,7 @@ class SiftMatcher:
     Args:
         max_features: the most features kept in an image, spread over it.
         max_size: images are shrunk to this longer side for detection. None halves them, but to
-            no less than 400 and no more than 800 pixels.
+            no less than 320 and no more than 800 pixels.
         contrast_threshold: OpenCV's. The default is a tenth of the usual, for bare walls.
         ratio: a match must be this much nearer than the second-best candidate.
     """
@@ -50,8 +51,9 @@ class SiftMatcher:
         size = (image.shape[1], image.shape[2])
         # OpenCV doubles whatever it is given. On a full-size image, that octave takes three
         # quarters of the time and finds the features that blur and noise destroy first.
-        small = fit_within(size, self.max_size or min(max(max(size) // 2, 400), 800))
+        small = fit_within(size, self.max_size or min(max(max(size) // 2, 320), 800))
         grey = cv2.resize(_grey(image), small[::-1], interpolation=cv2.INTER_AREA)
+        _keep_heap_warm()
         sift = cv2.SIFT.create(
             nfeatures=_SURPLUS * self.max_features,
             contrastThreshold=self.contrast_threshold,
@@ -80,6 +82,16 @@ def spread_order(pixels: Floats, strengths: Floats, size: tuple[int, int]) -> In
     by_cell = np.lexsort((-strengths, cells))
     place_in_cell = np.arange(len(cells)) - np.searchsorted(cells[by_cell], cells[by_cell])
     return by_cell[np.lexsort((-strengths[by_cell], place_in_cell))]
+
+
+@cache
+def _keep_heap_warm() -> None:
+    """Allocate and free one large block, which is never touched.
+
+    glibc keeps freed memory up to twice the largest block that it has seen. Otherwise it hands
+    each image's pyramid back to the system, and page faults take a third of the detector's time.
+    """
+    np.empty(31 << 20, np.uint8)
 
 
 def _grey(image: Tensor) -> NDArray[np.uint8]:

@@ -4,6 +4,7 @@ import math
 
 import cv2
 import numpy as np
+from numpy.typing import NDArray
 
 from simsync_torch.matching.descriptors import Floats, Indices
 
@@ -24,7 +25,7 @@ def verify(pixels_a: Floats, pixels_b: Floats, diagonal: float) -> Indices:
         diagonal: the length of the images' diagonal, in pixels.
     """
     # SIFT describes a point once for each of its orientations. Repeats would vote twice.
-    rows = np.intersect1d(_first_occurrences(pixels_a), _first_occurrences(pixels_b))
+    rows = np.flatnonzero(_is_first(pixels_a) & _is_first(pixels_b))
     if len(rows) < _MIN_MATCHES:
         return rows[:0]
     a, b = pixels_a[rows], pixels_b[rows]
@@ -45,19 +46,24 @@ def verify(pixels_a: Floats, pixels_b: Floats, diagonal: float) -> Indices:
     return rows[:0]
 
 
-def _first_occurrences(pixels: Floats) -> Indices:
-    return np.unique(pixels[:, 0] + 1j * pixels[:, 1], return_index=True)[1]
+def _is_first(pixels: Floats) -> NDArray[np.bool_]:
+    """Mark the first occurrence of each of [M, 2] pixels."""
+    first = np.zeros(len(pixels), bool)
+    keys = np.ascontiguousarray(pixels).view(np.int64).ravel()  # two float32 in one integer
+    first[np.unique(keys, return_index=True)[1]] = True
+    return first
 
 
 def _consensus(a: Floats, b: Floats, tolerance: float, *, planar: bool) -> Indices:
-    """Return the inliers of a homography or a fundamental matrix. USAC seeds itself alike always."""
+    """Return the inliers of the best homography, or of the best fundamental matrix."""
+    settings = cv2.UsacParams()
+    settings.threshold = tolerance
+    settings.maxIterations = _MAX_TRIALS
+    settings.randomGeneratorState = 0
+    settings.sampler = cv2.SAMPLING_PROSAC  # tries the best matches first
+    settings.loMethod = cv2.LOCAL_OPTIM_NULL  # the final polish finds as many inliers
     try:
-        if planar:
-            model, mask = cv2.findHomography(
-                a, b, cv2.USAC_FAST, tolerance, None, _MAX_TRIALS, 0.99
-            )
-        else:
-            model, mask = cv2.findFundamentalMat(a, b, cv2.USAC_FAST, tolerance, 0.99, _MAX_TRIALS)
+        model, mask = (cv2.findHomography if planar else cv2.findFundamentalMat)(a, b, settings)
     except cv2.error:  # USAC asserts on some degenerate sets, where it should return no model
         return np.empty(0, np.int64)
     return np.empty(0, np.int64) if model is None else np.flatnonzero(mask)
