@@ -1,5 +1,7 @@
 """The package's one exception and one warning."""
 
+from collections.abc import Sequence
+
 
 class SimSyncError(Exception):
     """Something that the caller can put right. The message names it, the cause and the remedy."""
@@ -7,3 +9,9 @@ class SimSyncError(Exception):
 
 class SimSyncWarning(UserWarning):
     """A result was returned, but it is not all that the caller may expect."""
+
+
+def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
+    """Refuse a value that is not one of an argument's choices."""
+    if value not in choices:
+        raise SimSyncError(f"{name} is {value!r}. Choose one of: {', '.join(choices)}.")

@@ -1,0 +1,65 @@
+"""Differentiating a solution through the equation that it satisfies."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from simsync_torch.errors import SimSyncError
+from simsync_torch.sync.factor import Factor
+
+
+def implicit_step(residual: Tensor, hessian: Callable[[], Factor]) -> Tensor:
+    """Zeros, with the derivative of the solution x of g(x, θ) = 0: dx = −H⁻¹ (∂g/∂θ) dθ.
+
+    Args:
+        residual: [B, N, d] g at the solution, differentiable in θ.
+        hessian: factors H = ∂g/∂x. It is called only by the backward pass.
+    """
+    return _ImplicitStep.apply(residual, hessian)
+
+
+def first_order_only(values: Tensor) -> Tensor:
+    """The same values. A second derivative through them raises, where it would be wrong.
+
+    `once_differentiable` is not enough: it lets the error pass when the loss is linear.
+    """
+    return _FirstOrderOnly.apply(values)
+
+
+class _ImplicitStep(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, residual: Tensor, hessian: Callable[[], Factor]) -> Tensor:
+        ctx.hessian = hessian
+        return torch.zeros_like(residual)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        with torch.no_grad():
+            result = -ctx.hessian().solve(grad.detach()[..., None])[..., 0]
+        return (_Refuse.apply(result, grad) if torch.is_grad_enabled() else result), None
+
+
+class _FirstOrderOnly(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor) -> Tensor:
+        ctx.save_for_backward(values)
+        return values.view_as(values)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return _Refuse.apply(grad, *ctx.saved_tensors) if torch.is_grad_enabled() else grad
+
+
+class _Refuse(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, grad: Tensor, *dependencies: Tensor) -> Tensor:
+        return grad.view_as(grad)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        raise SimSyncError(
+            "SyncLayer has first derivatives only, and a second one was asked for. "
+            "Detach the gradient, or take finite differences of it."
+        )

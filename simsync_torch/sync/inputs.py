@@ -1,0 +1,185 @@
+"""Checking the layer's arguments and bringing them into one batched form."""
+
+import numbers
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from simsync_torch.errors import SimSyncError
+
+MAX_FRAMES = 10_000_000
+"""Over the whole batch. An index beyond this is a mistake, and would exhaust memory."""
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Valid arguments with a batch dimension. What describes the graph is on the host."""
+
+    points_i: Tensor  # [B, E, K, 3]
+    points_j: Tensor  # [B, E, K, 3]
+    weights: Tensor  # [B, E, K]
+    edges: NDArray[np.int64]  # [B, E, 2]
+    used: NDArray[np.bool_]  # [B, E], false for rows that are all padding
+    present: NDArray[np.bool_]  # [B, N], false for padding frames
+    batched: bool
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The dtype of poses and scales."""
+        joint = torch.promote_types(self.points_i.dtype, self.points_j.dtype)
+        return torch.promote_types(joint, torch.float32)
+
+    @property
+    def resolution(self) -> float:
+        """The relative rounding error of the points."""
+        return max(torch.finfo(points.dtype).eps for points in (self.points_i, self.points_j)) / 2
+
+
+def check_inputs(
+    points_i: Tensor,
+    points_j: Tensor,
+    edges: Tensor,
+    weights: Tensor | None,
+    num_frames: int | Tensor | None,
+) -> Inputs:
+    """Raise a `SimSyncError` for anything that the layer cannot take."""
+    weights = check_matches(points_i, points_j, weights)
+    if points_i.ndim not in (3, 4):
+        raise SimSyncError(
+            f"points_i has shape {list(points_i.shape)}, but must be [E, K, 3] or [B, E, K, 3]. "
+            "Add the missing dimension, or flatten the batch into one."
+        )
+    batched = points_i.ndim == 4
+    if not batched:
+        points_i, points_j, weights = points_i[None], points_j[None], weights[None]
+    if len(points_i) == 0:
+        raise SimSyncError("points_i is a batch of 0 items. Skip empty batches.")
+    used = (weights > 0).any(-1).cpu().numpy()
+    pairs, present = check_graph(edges, used, num_frames)
+    return Inputs(points_i, points_j, weights, pairs, used, present, batched)
+
+
+def check_matches(points_i: Tensor, points_j: Tensor, weights: Tensor | None) -> Tensor:
+    """Check matched [..., K, 3] points and their [..., K] weights, and return the weights."""
+    for name, points in ("points_i", points_i), ("points_j", points_j):
+        check_tensor(name, points)
+        if not points.is_floating_point():
+            raise SimSyncError(f"{name} has dtype {points.dtype}. Convert it with .float().")
+        if points.ndim < 2 or points.shape[-1] != 3:
+            raise SimSyncError(
+                f"{name} has shape {list(points.shape)}, but must be [..., E, K, 3]: "
+                "K points (x, y, z) for each of E edges."
+            )
+    if points_j.shape != points_i.shape:
+        raise SimSyncError(
+            f"points_i has shape {list(points_i.shape)} and points_j {list(points_j.shape)}, "
+            "but they hold the two ends of the same matches. Pad both alike, with weight 0."
+        )
+    if weights is None:
+        weights = points_i.new_ones(points_i.shape[:-1])
+    check_tensor("weights", weights)
+    if weights.shape != points_i.shape[:-1]:
+        raise SimSyncError(
+            f"weights has shape {list(weights.shape)}, but must be {list(points_i.shape[:-1])}: "
+            "one for each match."
+        )
+    for name, tensor in ("points_j", points_j), ("weights", weights):
+        if tensor.device != points_i.device:
+            raise SimSyncError(
+                f"{name} is on {tensor.device} and points_i on {points_i.device}. "
+                "Move them to one device."
+            )
+    if not weights.is_floating_point():
+        weights = weights.to(points_i.dtype)
+
+    # A sum is finite only if all its terms are, so valid input is cleared in one cheap pass.
+    total = points_i.detach().sum() + points_j.detach().sum() + weights.detach().sqrt().sum()
+    if not total.isfinite():
+        _check_values(points_i.detach(), points_j.detach(), weights.detach())
+    return weights
+
+
+def check_tensor(name: str, value: object) -> None:
+    """Refuse arrays, lists and the like."""
+    if not isinstance(value, Tensor):
+        raise SimSyncError(
+            f"{name} is a {type(value).__name__}, not a tensor. Convert it with torch.as_tensor."
+        )
+
+
+def _check_values(points_i: Tensor, points_j: Tensor, weights: Tensor) -> None:
+    counted = weights > 0
+    not_finite = "is not finite, but has weight. Give that match weight 0"
+    faults = [
+        ("weights", ~weights.isfinite(), "is not finite. Use 0 for a match to ignore"),
+        ("weights", weights < 0, "is negative. Weights are ≥ 0, with 0 for a match to ignore"),
+        ("points_i", counted & ~points_i.isfinite().all(-1), not_finite),
+        ("points_j", counted & ~points_j.isfinite().all(-1), not_finite),
+    ]
+    found = torch.stack([where.any() for _, where, _ in faults]).tolist()
+    for (name, where, what), is_found in zip(faults, found, strict=True):
+        if is_found:
+            raise SimSyncError(f"{name}{where.nonzero()[0].tolist()} {what}.")
+
+
+def check_graph(
+    edges: Tensor, used: NDArray[np.bool_], num_frames: int | Tensor | None
+) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+    """Check the edges of the [B, E] rows that are `used`. Padding rows may hold any index.
+
+    Returns:
+        The edges [B, E, 2], and which of the [B, N] frames are not padding.
+    """
+    batch, rows = used.shape
+    pairs = _integers("edges", edges)
+    if pairs.shape not in ((rows, 2), (batch, rows, 2)):
+        raise SimSyncError(
+            f"edges has shape {list(pairs.shape)}, but must be [{rows}, 2], or [{batch}, {rows}, 2] "
+            "for a batch of different graphs: a pair of frames for each row of matches."
+        )
+    pairs = np.broadcast_to(pairs, (batch, rows, 2))
+    lengths = check_lengths(pairs.max(initial=0) + 1 if num_frames is None else num_frames, batch)
+
+    outside = used & ((pairs < 0) | (pairs >= lengths[:, None, None])).any(-1)
+    for item, row in np.argwhere(outside | (used & (pairs[..., 0] == pairs[..., 1])))[:1]:
+        edge = f"edges[{row}] = {pairs[item, row].tolist()}" + f" of item {item}" * (batch > 1)
+        if outside[item, row]:
+            raise SimSyncError(
+                f"{edge} is out of range: frames count from 0 to {lengths[item] - 1}. "
+                "Correct the edge or num_frames, or give its matches weight 0."
+            )
+        raise SimSyncError(f"{edge} joins a frame to itself. Remove it, or give it weight 0.")
+    return pairs, np.arange(lengths.max()) < lengths[:, None]
+
+
+def check_lengths(num_frames: int | Tensor, batch: int) -> NDArray[np.int64]:
+    """The number of frames of each of `batch` items."""
+    lengths = _integers("num_frames", num_frames)
+    if lengths.shape not in ((), (batch,)) or lengths.min() < 1:
+        raise SimSyncError(
+            f"num_frames is {lengths.tolist()}, but must be a positive integer, "
+            f"or one for each of the batch's {batch} items."
+        )
+    if lengths.max() > MAX_FRAMES // batch:
+        raise SimSyncError(
+            f"edges or num_frames ask for {lengths.max():,} frames, and the limit is "
+            f"{MAX_FRAMES:,} in a batch. Number the frames 0, 1, 2, … without gaps."
+        )
+    return np.broadcast_to(lengths, (batch,))
+
+
+def _integers(name: str, values: object) -> NDArray[np.int64]:
+    if isinstance(values, Tensor) and not values.is_floating_point():
+        values = values.cpu().numpy()
+    if isinstance(values, np.ndarray | list | tuple | numbers.Integral):
+        try:
+            array = np.asarray(values)
+        except ValueError as error:
+            raise SimSyncError(f"{name} is ragged. Pad it into a tensor of integers.") from error
+        if array.dtype.kind in "iu":
+            return array.astype(np.int64, copy=False)
+    kind = getattr(values, "dtype", type(values).__name__)
+    raise SimSyncError(f"{name} is of type {kind}, but counts frames. Give integers (.long()).")

@@ -1,0 +1,104 @@
+"""An edge's matches, summed into one 8×8 matrix. Nothing later depends on their number."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from simsync_torch.geometry.rotations import trace
+
+CPU_CHUNK = 1 << 15
+"""Matches handled at a time on a CPU: their float64 copies then stay in its cache."""
+DEVICE_CHUNK = 1 << 23
+
+
+def edge_moments(points_i: Tensor, points_j: Tensor, weights: Tensor) -> Tensor:
+    """Sum w z zᵀ over each edge's matches in float64, where z = [p; 1; −q; −1].
+
+    With T = [sR | t], the edge then costs tr([Tᵢ Tⱼ] M [Tᵢ Tⱼ]ᵀ). The backward pass is written by
+    hand so that no float64 copy of the matches is kept for it.
+
+    Args:
+        points_i, points_j: [E, K, 3] matched points p and q, each in its own camera.
+        weights: [E, K], 0 for padding.
+
+    Returns:
+        [E, 8, 8]
+    """
+    return _EdgeMoments.apply(points_i, points_j, weights)
+
+
+class _EdgeMoments(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, points_i: Tensor, points_j: Tensor, weights: Tensor) -> Tensor:
+        ctx.save_for_backward(points_i, points_j, weights)
+        moments = weights.new_empty(len(weights), 8, 8, dtype=torch.float64)
+        for rows in _chunks(weights):
+            stacked = _stack(points_i[rows], points_j[rows], weights[rows])
+            moments[rows] = (weights[rows, None] * stacked) @ stacked.mT
+        return moments
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        points_i, points_j, weights = ctx.saved_tensors
+        grad_i, grad_j = torch.empty_like(points_i), torch.empty_like(points_j)
+        grad_weights = torch.empty_like(weights) if ctx.needs_input_grad[2] else None
+        for rows in _chunks(weights):
+            stacked = _stack(points_i[rows], points_j[rows], weights[rows])
+            pull = (grad[rows] + grad[rows].mT) @ stacked
+            grad_i[rows] = (weights[rows, None] * pull[:, :3]).mT
+            grad_j[rows] = (-weights[rows, None] * pull[:, 4:7]).mT
+            if grad_weights is not None:
+                grad_weights[rows] = (pull * stacked).sum(1) / 2
+        return grad_i, grad_j, grad_weights
+
+
+def _chunks(weights: Tensor) -> list[slice]:
+    size = CPU_CHUNK if weights.device.type == "cpu" else DEVICE_CHUNK
+    step = max(1, size // max(1, weights.shape[1]))
+    return [slice(start, start + step) for start in range(0, len(weights), step)]
+
+
+def _stack(points_i: Tensor, points_j: Tensor, weights: Tensor) -> Tensor:
+    """The vectors z as [E, 8, K], and 0 for padding."""
+    stacked = weights.new_empty(len(weights), 8, weights.shape[1], dtype=torch.float64)
+    stacked[:, :3], stacked[:, 3] = points_i.mT, 1
+    stacked[:, 4:7], stacked[:, 7] = -points_j.mT, -1
+    # Select, never multiply: padding may hold NaN, and 0 * NaN is NaN.
+    return stacked.masked_fill_(weights[:, None] == 0, 0)
+
+
+@dataclass(frozen=True)
+class Clouds:
+    """The statistics of each edge's two point clouds."""
+
+    weight: Tensor  # [E] Σ w
+    scatter: Tensor  # [E, 2, 3, 3] Σ w (p − p̄)(p − p̄)ᵀ, for each end
+    cross: Tensor  # [E, 3, 3] Σ w (p − p̄)(q − q̄)ᵀ
+    spread: Tensor  # [E, 2] Σ w ‖p − p̄‖²
+    size: Tensor  # [E, 2] Σ w ‖p‖²
+
+    @classmethod
+    def of(cls, moments: Tensor) -> "Clouds":
+        sums, weight = moments[:, :, 3:4], moments[:, 3:4, 3:4]
+        centred = moments - sums * (sums.mT / weight)
+        scatter = own_blocks(centred)[..., :3, :3]
+        size = trace(own_blocks(moments)[..., :3, :3])
+        return cls(weight[:, 0, 0], scatter, -centred[:, :3, 4:7], trace(scatter), size)
+
+    def have_spread(self, tolerance: float) -> Tensor:
+        """[E]: neither cloud is a single point, so the edge gives a ratio of scales."""
+        return (self.spread > tolerance * self.size).all(-1)
+
+    def span_planes(self, tolerance: float) -> Tensor:
+        """[E]: neither cloud is collinear, so the edge alone gives a relative pose."""
+        # λ₁λ₂ + λ₁λ₃ + λ₂λ₃ over λ₁ + λ₂ + λ₃ is near λ₂ when that is small.
+        flatness = 1 - (self.scatter / self.spread[..., None, None]).square().sum((-2, -1))
+        wide = flatness * self.spread / 2 > tolerance * self.size
+        return wide.all(-1) & self.have_spread(tolerance)
+
+
+def own_blocks(moments: Tensor) -> Tensor:
+    """Each end's diagonal block: [E, 8, 8] to [E, 2, 4, 4]."""
+    return torch.stack([moments[:, :4, :4], moments[:, 4:, 4:]], dim=1)

@@ -1,0 +1,151 @@
+"""The objective, on a graph in which every active frame is joined to frame 0."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from simsync_torch.geometry.rotations import trace
+from simsync_torch.sync.factor import Factor, Factoriser
+from simsync_torch.sync.graph import Graph, Mask
+from simsync_torch.sync.moments import own_blocks
+
+ROUND_OFF = 32 * torch.finfo(torch.float64).eps
+"""A cost is uncertain by at most this share of the terms that cancel in it."""
+
+
+@dataclass(frozen=True)
+class PerItem:
+    """A record of tensors whose first dimension is the batch."""
+
+    def where(self, condition: Tensor, other: Self) -> Self:
+        """This record for the items [B] that meet the condition, the other for the rest."""
+        pairs = zip(self._parts(), other._parts(), strict=True)
+        return type(self)(
+            *(torch.where(condition.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs)
+        )
+
+    def select(self, items: Tensor) -> Self:
+        return type(self)(*(part[items] for part in self._parts()))
+
+    def updated(self, items: Tensor, values: Self) -> Self:
+        """A copy in which `values` stand at the indices `items`."""
+        pairs = zip(self._parts(), values._parts(), strict=True)
+        return type(self)(*(whole.index_copy(0, items, part) for whole, part in pairs))
+
+    def _parts(self) -> list[Tensor]:
+        return [getattr(self, field.name) for field in fields(self)]
+
+
+@dataclass(frozen=True)
+class Point(PerItem):
+    """Every frame's T = [B | t], where B is s times the first three columns of a rotation.
+
+    At rank r = 3 these are poses. At a higher rank they are a factor of the relaxation's X = BᵀB.
+    """
+
+    rotations: Tensor  # [B, N, r, r]
+    scales: Tensor  # [B, N]
+    translations: Tensor  # [B, N, r]
+
+    @property
+    def rank(self) -> int:
+        return self.rotations.shape[-1]
+
+    @property
+    def blocks(self) -> Tensor:
+        """B: [B, N, r, 3]."""
+        return self.scales[..., None, None] * self.rotations[..., :3]
+
+
+@dataclass(frozen=True)
+class Evaluation(Point):
+    """A point with its cost."""
+
+    cost: Tensor  # [B], regulariser included
+    forces: Tensor  # [B, N, r, 4] F = T M, half the gradient of the matches' cost in T
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise Σ tr([Tᵢ Tⱼ] Mᵢⱼ [Tᵢ Tⱼ]ᵀ) + λ Σ (sᵢ² − 1)², with T₀ = [I | 0].
+
+    The paper eliminates the translations, which leaves a dense matrix. Here they stay, so that
+    every matrix has the graph's own pattern.
+    """
+
+    graph: Graph
+    moments: Tensor  # [E, 8, 8]
+    free_scales: bool  # if not, a point's scales never move
+    scale_weight: float  # λ
+
+    @cached_property
+    def factorise(self) -> Factoriser:
+        return Factoriser(self.graph)
+
+    @cached_property
+    def own(self) -> Tensor:
+        """[B, N, 4, 4]: the diagonal blocks of M, each frame's Σ w [p; 1][p; 1]ᵀ."""
+        return self.graph.sum_ends(own_blocks(self.moments))
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        """[B·N + E, 4, 4]: M, with cost = tr(T M Tᵀ), as blocks."""
+        return torch.cat([self.own.flatten(0, 1), self.moments[:, :4, 4:]])
+
+    @cached_property
+    def sizes(self) -> Tensor:
+        """[B, N]: each frame's Σ w ‖p‖². Every tolerance is relative to this."""
+        return trace(self.own[..., :3, :3])
+
+    @cached_property
+    def laplacian(self) -> Factor:
+        """The factor of the translations' part of M."""
+        return self.factorise.damped(self.matrix[:, 3:, 3:], self.own[..., 3, 3:])
+
+    def round_off(self, scales: Tensor) -> Tensor:
+        """[B]: the uncertainty of a cost at these [B, N] scales."""
+        return ROUND_OFF * (scales.square() * self.sizes).sum(1)
+
+    def penalty(self, scales: Tensor) -> Tensor:
+        """[B]: the regulariser."""
+        return self.scale_weight * (scales.square() - 1).square().sum(1)
+
+    def evaluate(self, point: Point) -> Evaluation:
+        """The cost and forces, differentiable in the point and the moments."""
+        blocks, shifts = self.graph.at_ends(point.blocks), self.graph.at_ends(point.translations)
+        # Only tᵢ − tⱼ matters. Subtracting first keeps frames far from the origin accurate.
+        baseline = (shifts[:, 0] - shifts[:, 1])[..., None]
+        pair = torch.cat([blocks[:, 0], baseline, blocks[:, 1]], dim=-1)
+        forces = pair @ self.moments[:, :7]
+        cost = self.graph.sum_edges((forces[..., :7] * pair).sum((1, 2)))
+        if self.scale_weight:
+            cost = cost + self.penalty(point.scales)
+        forces = self.graph.sum_ends(forces.unflatten(2, (2, 4)).transpose(1, 2))
+        return Evaluation(point.rotations, point.scales, point.translations, cost, forces)
+
+    def settle(self, point: Point) -> Evaluation:
+        """Evaluate with the best translations for the point's rotations and scales."""
+        correction = self.laplacian.solve(self.evaluate(point).forces[..., None, :, 3])[:, :, 0]
+        return self.evaluate(Point(point.rotations, point.scales, point.translations - correction))
+
+    def among(self, frames: Mask) -> "Problem":
+        """The problem of the [B, N] `frames` alone."""
+        graph, edges = self.graph.among(frames)
+        return replace(self, graph=graph, moments=self.moments[edges])
+
+    def of_items(self, items: Mask) -> "Problem":
+        """The problem of the [B] `items` alone."""
+        graph, edges = self.graph.of_items(items)
+        return replace(self, graph=graph, moments=self.moments[edges])
+
+    def detach(self) -> "Problem":
+        return replace(self, moments=self.moments.detach())
+
+
+def multipliers(at: Evaluation) -> Tensor:
+    """[B, N, 3, 3]: the Lagrange multipliers Λ = sym(Bᵀ F) / s² of the constraints BᵀB = s² I."""
+    product = at.rotations[..., :3].mT @ at.forces[..., :3]
+    return (product + product.mT) / (2 * at.scales[..., None, None])

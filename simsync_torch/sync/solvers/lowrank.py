@@ -1,0 +1,123 @@
+"""The SDP in factored form: Newton's method at rank 3, and a staircase where that is not enough."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from simsync_torch.geometry.rotations import nearest_rotation
+from simsync_torch.sync.certificate import Dual, is_tight
+from simsync_torch.sync.graph import Graph
+from simsync_torch.sync.moments import Clouds
+from simsync_torch.sync.newton import minimise
+from simsync_torch.sync.problem import Evaluation, Point, Problem
+from simsync_torch.sync.rounding import round_to_rotations
+
+MAX_RANKS = ((64, 10), (512, 6), (np.inf, 4))
+"""The staircase's top rank, by the number of frames. A step's cost grows with its cube."""
+SOLVED_RELAXATION = 1e-5
+"""The staircase ends when its bound is within this share of the relaxation's own cost."""
+
+
+def tree_start(graph: Graph, clouds: Clouds, strength: np.ndarray, scales: Tensor) -> Point:
+    """Chain pairwise rotations along a maximum spanning tree, from frame 0 outwards."""
+    parents, edges = graph.spanning_tree(strength)
+    i, j = graph.pairs[edges].T
+    downwards = parents[j] == i
+    cross = clouds.cross.detach()[graph.tensor(edges)]
+    cross = torch.where(graph.tensor(downwards)[:, None, None], cross, cross.mT)
+    rotations = torch.eye(3, dtype=cross.dtype, device=cross.device).repeat(len(parents), 1, 1)
+    rotations[graph.tensor(np.where(downwards, j, i))] = nearest_rotation(cross)
+    # Each pass doubles the length of the chains, so a depth of n takes log₂ n passes.
+    while (parents[parents] != parents).any():
+        rotations = rotations[graph.tensor(parents)] @ rotations
+        parents = parents[parents]
+    rotations = rotations.unflatten(0, graph.shape)
+    return Point(rotations, scales, torch.zeros_like(rotations[..., 0]))
+
+
+def optimise(problem: Problem, start: Point) -> tuple[Evaluation, Tensor]:
+    """The cheapest proper poses found from a start of rank 3, and the best bound proven [B]."""
+    best = minimise(problem, start)
+    bound = Dual(problem, best).bound()
+    unproven = ~is_tight(best.cost, bound, problem.round_off(best.scales)).cpu().numpy()
+    if not unproven.any():
+        return best, bound
+    items = problem.graph.tensor(np.flatnonzero(unproven))
+    found, proven = _staircase(problem.of_items(unproven), best.select(items))
+    return best.updated(items, found), torch.maximum(bound, bound.index_copy(0, items, proven))
+
+
+def _staircase(problem: Problem, best: Evaluation) -> tuple[Evaluation, Tensor]:
+    """Raise the rank until the relaxation is solved, then round and polish (Rosen et al.)."""
+    top = next(rank for frames, rank in MAX_RANKS if problem.graph.shape[1] <= frames)
+    relaxed, bound = _climb(problem, best, top)
+    rounded = minimise(problem, round_to_rotations(problem, relaxed.blocks, best.scales))
+    cheaper = rounded.cost < best.cost - problem.round_off(best.scales)
+    return rounded.where(cheaper, best), torch.maximum(bound, Dual(problem, rounded).bound())
+
+
+def _climb(problem: Problem, at: Evaluation, top: int) -> tuple[Point, Tensor]:
+    """From a local minimum, the relaxation's solution (at rank `top`) and the best bound seen."""
+    dual = Dual(problem, at)
+    caution = dual.least_caution()
+    bound = dual.bound(1.5 * caution)
+    # At rank 3 the point is the answer, and must meet the certificate's own tolerance.
+    margin = SOLVED_RELAXATION * at.cost * (at.rank > 3) + problem.round_off(at.scales)
+    unsolved = ~is_tight(at.cost, bound, margin).cpu().numpy()
+    result = _embed(at, top)
+    if at.rank == top or not unsolved.any():
+        return result, bound
+
+    items = problem.graph.tensor(np.flatnonzero(unsolved))
+    rest = problem.of_items(unsolved)
+    higher = _escape(rest, at.select(items), _descent(dual, caution)[items])
+    found, proven = _climb(rest, minimise(rest, higher), top)
+    return result.updated(items, found), torch.maximum(bound, bound.index_copy(0, items, proven))
+
+
+def _descent(dual: Dual, caution: Tensor) -> Tensor:
+    """[B, N, 4]: a direction v with v Z vᵀ < 0, where there is one.
+
+    The cautious Z is barely definite, so inverse iteration with it soon finds the direction that
+    made the caution necessary.
+    """
+    chosen, factor = dual.retreat(caution)
+    difference = pad(dual.multipliers - chosen, (0, 1, 0, 1))
+    vector = scattered(difference.shape[1], 4, difference) / dual.at.scales[..., None]
+    for _ in range(12):
+        vector = factor.solve(difference @ vector[..., None])[..., 0]
+        tilt = torch.linalg.vector_norm(vector[..., :3], dim=-1) / dual.at.scales
+        vector = vector / tilt.amax(1).clamp_min(1e-300)[:, None, None]
+    return vector
+
+
+def _escape(problem: Problem, at: Evaluation, direction: Tensor) -> Evaluation:
+    """Give T the new row `direction`, at the best of a few lengths."""
+    point = _embed(at, at.rank + 1)
+    turn = torch.zeros_like(point.rotations)
+    turn[..., -1, :3] = direction[..., :3] / at.scales[..., None]
+
+    def tilted(length: float) -> Evaluation:
+        rotations = point.rotations @ torch.linalg.matrix_exp(length * (turn - turn.mT))
+        return problem.settle(Point(rotations, point.scales, point.translations))
+
+    best = tilted(0.02)
+    for length in (0.1, 0.4, 1.2):
+        trial = tilted(length)
+        best = trial.where(trial.cost < best.cost, best)
+    return best
+
+
+def _embed(point: Point, rank: int) -> Point:
+    """The same X, with rows of zeros added to its factor."""
+    more = rank - point.rank
+    rotations = pad(point.rotations, (0, more, 0, more))
+    rotations.diagonal(dim1=2, dim2=3)[..., point.rank :] = 1
+    return Point(rotations, point.scales, pad(point.translations, (0, more)))
+
+
+def scattered(frames: int, size: int, like: Tensor) -> Tensor:
+    """[frames, size] numbers in general position, without touching a random generator."""
+    counter = torch.arange(1, frames * size + 1, dtype=like.dtype, device=like.device)
+    return counter.square().sin().view(frames, size)
