@@ -55,7 +55,7 @@ def most_similar(
     groups = np.arange(len(vectors)) if groups is None else groups
     count = min(count, len(among))
     answers = np.empty((len(queries), count), np.int64)
-    if count == 0:
+    if answers.size == 0:
         return answers
     database = vectors[among]
     for start in range(0, len(queries), _QUERIES_PER_CHUNK):

@@ -16,7 +16,6 @@ from simsync_torch.matching.features import Features
 from simsync_torch.matching.resizing import fit_within, rescale_pixels
 
 _GRID = 8  # cells along each side of the image, over which features are spread
-_SURPLUS = 2  # features described for each one kept
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,8 +53,8 @@ class SiftMatcher:
         small = fit_within(size, self.max_size or min(max(max(size) // 2, 320), 800))
         grey = cv2.resize(_grey(image), small[::-1], interpolation=cv2.INTER_AREA)
         _keep_heap_warm()
+        # OpenCV's own cap keeps the strongest features, and would leave faint regions with none.
         sift = cv2.SIFT.create(
-            nfeatures=_SURPLUS * self.max_features,
             contrastThreshold=self.contrast_threshold,
             enable_precise_upscale=True,  # without it, every keypoint is a quarter pixel off
         )
