@@ -1,0 +1,35 @@
+"""What an input holds, before any image is opened."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from simsync_torch.io.calibration import Calibration
+from simsync_torch.io.recording import Frame
+
+
+@dataclass(frozen=True)
+class DepthListing:
+    """Each frame's depth map or None, what a frame without one lacks, and the integers' unit."""
+
+    paths: list[Path | None]
+    lack: str
+    units_per_metre: float = 1000.0
+
+
+@dataclass(frozen=True)
+class Listing:
+    """All frames of an input, as yet without cameras.
+
+    Attributes:
+        image_root: the folder that the frames' names are relative to; None for a video.
+        homes: the folders in which intrinsics and reference poses are looked for.
+        depth: the depth maps that were asked for, if there are any.
+        known_camera: the calibration to use where the user gives none.
+    """
+
+    frames: list[Frame]
+    image_root: Path | None
+    homes: list[Path]
+    depth: DepthListing | None = None
+    known_camera: Calibration | None = None
+    notices: list[str] = field(default_factory=list)

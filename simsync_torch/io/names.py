@@ -1,0 +1,129 @@
+"""File names: which count, in what order, and which depth map belongs to which image."""
+
+import os
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from decimal import Decimal
+from pathlib import Path, PurePath
+
+from simsync_torch.errors import SimSyncError
+from simsync_torch.io.arrays import ARRAY_SUFFIXES
+from simsync_torch.io.images import IMAGE_SUFFIXES
+
+DEPTH_WORDS = frozenset({"depth", "depthmap", "disp", "disparity"})
+SIDE_WORDS = frozenset({"conf", "confidence", "mask", "normal", "normals", "vis", "preview"})
+_ROLE_WORDS = DEPTH_WORDS | {"color", "colour", "rgb", "image", "img", "frame"}
+_NUMBER = re.compile(r"[0-9]+(?:\.[0-9]+)?")
+# Inside a name, only a Unix time is a fraction: "take1.10" follows "take1.9".
+_NUMBER_IN_NAME = re.compile(r"([0-9]{9,}\.[0-9]+|[0-9]+)")
+
+
+def absolute(path: Path) -> Path:
+    """A whole path without "..", that keeps the names of its links."""
+    return Path(os.path.abspath(path))  # noqa: PTH100
+
+
+def exists(path: str | Path) -> bool:
+    """Like `Path.exists`, but false for text that is too long to be a path."""
+    return os.path.exists(path)  # noqa: PTH110
+
+
+def list_folder(folder: Path) -> tuple[list[Path], list[Path]]:
+    """A folder's files and subfolders in natural order, without hidden and system ones."""
+    try:
+        with os.scandir(folder) as entries:
+            visible = [e for e in entries if not e.name.startswith((".", "~$", "@", "__MACOSX"))]
+            kinds = [(folder / entry.name, entry.is_dir()) for entry in visible]
+    except OSError as error:
+        raise SimSyncError(
+            f"{folder} cannot be listed: {error.strerror}. Check the path."
+        ) from error
+    kinds.sort(key=lambda kind: _natural_key(kind[0]))
+    return [p for p, is_dir in kinds if not is_dir], [p for p, is_dir in kinds if is_dir]
+
+
+def find(paths: Iterable[Path], names: Sequence[str]) -> Path | None:
+    """The path with the earliest of the lower-case `names`, in any letter case."""
+    by_name = {path.name.lower(): path for path in paths}
+    return next((by_name[name] for name in names if name in by_name), None)
+
+
+def stem_times(paths: Sequence[PurePath]) -> list[float] | None:
+    """The stems as numbers, if every stem is one and no two are the same."""
+    times = [float(path.stem) for path in paths if _NUMBER.fullmatch(path.stem)]
+    return times if len(set(times)) == len(paths) else None
+
+
+def words(path: PurePath) -> set[str]:
+    """The words in a file's stem, in lower case."""
+    return set(re.findall(r"[^\W\d_]+", _fold(path.stem)))
+
+
+def pair_by_name(images: Sequence[PurePath], maps: Sequence[Path]) -> list[Path | None]:
+    """The depth map of each image, by the first of these rules that finds one.
+
+    1. The same stem, or the image's whole name as the stem: `a.png` or `a.jpg.npy` for `a.jpg`.
+    2. The same but for words like "color" and "depth" and for leading zeros:
+       `frame-000001.depth.png` for `frame-000001.color.png`.
+    3. The image's stem and a suffix that starts with a letter: `a-dpt_beit_large_512.pfm`.
+    """
+    paired: list[Path | None] = [None] * len(images)
+    rules: list[tuple[Callable[[PurePath], Hashable], Callable[[Path], Iterable[Hashable]]]] = [
+        (lambda image: _fold(image.name), lambda path: [_fold(path.stem)]),
+        (lambda image: _fold(image.stem), lambda path: [_fold(path.stem)]),
+        (_essence, lambda path: [_essence(path)]),
+        (lambda image: _fold(image.stem), _prefixes),
+    ]
+    for image_key, map_keys in rules:
+        owners = defaultdict(list)
+        for index, image in enumerate(images):
+            owners[image_key(image)].append(index)
+        claims, unclaimed = defaultdict(list), []
+        for path in maps:
+            key = next((key for key in map_keys(path) if key in owners), None)
+            if key is not None and len({images[i].stem for i in owners[key]}) == 1:
+                claims[key].append(path)
+            else:
+                unclaimed.append(path)
+        for key, candidates in claims.items():
+            for index in owners[key]:
+                paired[index] = paired[index] or _choose(images[index], candidates)
+        maps = unclaimed
+    return paired
+
+
+def _fold(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def _natural_key(path: Path) -> tuple[list[str | Decimal], str]:
+    stem = _fold(path.stem)
+    parts = ["", stem, ""] if _NUMBER.fullmatch(stem) else _NUMBER_IN_NAME.split(stem)
+    return [Decimal(part) if i % 2 else part for i, part in enumerate(parts)], path.name
+
+
+def _essence(path: PurePath) -> tuple[str | Decimal, ...]:
+    parts = re.findall(rf"{_NUMBER.pattern}|[^\W0-9_]+", _fold(path.stem))
+    return tuple(Decimal(p) if _NUMBER.fullmatch(p) else p for p in parts if p not in _ROLE_WORDS)
+
+
+def _prefixes(path: Path) -> list[str]:
+    """What is left of a stem without each suffix that it may have, the longest first."""
+    stem = _fold(path.stem)
+    cuts = [match.start() for match in re.finditer(r"[-_. ](?=[^\W\d_])", stem)]
+    return [stem[:cut] for cut in reversed(cuts) if not SIDE_WORDS & words(Path(stem[cut:] + ".x"))]
+
+
+def _choose(image: PurePath, candidates: list[Path]) -> Path:
+    """Raw arrays come first: MiDaS and others write a picture beside each."""
+    order = (*ARRAY_SUFFIXES, ".tif", ".tiff", ".png", ".pgm", *IMAGE_SUFFIXES)
+    best, *others = sorted(candidates, key=lambda path: order.index(path.suffix.lower()))
+    for other in others:
+        if other.suffix.lower() == best.suffix.lower():
+            raise SimSyncError(
+                f"Both {best} and {other.name} may be the depth map of {image.name}. "
+                "Keep one set of maps in a folder."
+            )
+    return best

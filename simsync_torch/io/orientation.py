@@ -1,0 +1,66 @@
+"""Turning stored pixels upright, and the camera with them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simsync_torch.io.camera import Camera
+
+Size = tuple[int, int]  # Width, height.
+
+
+@dataclass(frozen=True)
+class Orientation:
+    """One of the eight ways from stored to upright pixels: a transpose, then two flips."""
+
+    transpose: bool = False
+    flip_x: bool = False
+    flip_y: bool = False
+
+    @classmethod
+    def from_exif(cls, tag: object) -> "Orientation":
+        """The orientation that an EXIF tag from 1 to 8 names; upright for anything else."""
+        if not isinstance(tag, int) or not 1 <= tag <= 8:
+            return cls()
+        return cls(transpose=tag > 4, flip_x=tag in (2, 3, 6, 7), flip_y=tag in (3, 4, 7, 8))
+
+    def __bool__(self) -> bool:
+        return self.transpose or self.flip_x or self.flip_y
+
+    def turn_size(self, size: Size) -> Size:
+        """The upright size of a stored size, and the other way round."""
+        return (size[1], size[0]) if self.transpose else size
+
+    def turn_array(self, stored: NDArray[Any]) -> NDArray[Any]:
+        """The upright form of an array [h, w, ...]."""
+        array = stored.swapaxes(0, 1) if self.transpose else stored
+        return np.ascontiguousarray(array[:: -1 if self.flip_y else 1, :: -1 if self.flip_x else 1])
+
+    def turn_camera(self, stored: Camera) -> Camera:
+        """The camera of the upright image, given that of the stored pixels."""
+        width, height = self.turn_size((stored.width, stored.height))
+        fx, fy, cx, cy = stored.fx, stored.fy, stored.cx, stored.cy
+        k1, k2, p1, p2, *rest = stored.distortion or (0.0,) * 4
+        if self.transpose:
+            fx, fy, cx, cy, p1, p2 = fy, fx, cy, cx, p2, p1
+        if self.flip_x:
+            cx, p2 = width - 1 - cx, -p2
+        if self.flip_y:
+            cy, p1 = height - 1 - cy, -p1
+        return Camera(width, height, fx, fy, cx, cy, (k1, k2, p1, p2, *rest))
+
+
+@dataclass(frozen=True)
+class Header:
+    """What is known of an image without decoding it."""
+
+    size: Size  # Upright.
+    orientation: Orientation
+    focal_length: float | None = None  # In pixels, from EXIF.
+
+    @property
+    def stored_size(self) -> Size:
+        """The size before the orientation is applied."""
+        return self.orientation.turn_size(self.size)

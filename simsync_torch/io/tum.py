@@ -1,0 +1,101 @@
+"""Sequences in the layout of the TUM RGB-D benchmark: `rgb.txt`, and perhaps `depth.txt`."""
+
+import os
+import re
+from dataclasses import replace
+from itertools import dropwhile
+from pathlib import Path
+
+from simsync_torch.errors import SimSyncError
+from simsync_torch.io.calibration import Calibration
+from simsync_torch.io.decoding import spellings
+from simsync_torch.io.depth_folder import DEPTH_SUFFIXES, TUM_UNITS_PER_METRE, pair_by_time
+from simsync_torch.io.listing import Listing
+from simsync_torch.io.names import absolute, exists, find, list_folder
+from simsync_torch.io.recording import Frame
+from simsync_torch.io.text import Row, check_decimal_marks, read_preamble, read_rows, shorten
+
+# fx, fy, cx, cy of the colour cameras. The benchmark advises against undistorting, because its
+# depth maps are registered to the images as they are.
+_FREIBURG = {
+    "1": (517.3, 516.5, 318.6, 255.3),
+    "2": (520.9, 521.0, 325.1, 249.7),
+    "3": (535.4, 539.2, 320.1, 247.6),
+}
+_FREIBURG_NAME = re.compile(r"(?<![a-z])(?:freiburg|fr)[-_ ]?([123])(?!\d)", re.IGNORECASE)
+
+
+def find_index(folder: Path) -> Path | None:
+    """The `rgb.txt` of the sequence that this folder is, or is the `rgb` folder of."""
+    index = find(list_folder(folder)[0], ["rgb.txt"])
+    if index is None and folder.resolve().name == "rgb":
+        beside = folder.resolve().with_name("rgb.txt")
+        return beside if beside.is_file() else None
+    return index
+
+
+def list_sequence(index: Path, own_depth: bool) -> Listing:
+    """List the frames of `rgb.txt`, each with the depth map nearest in time."""
+    folder = index.parent
+    rows, times, paths = _read_index(index)
+    whole_paths = [absolute(path) for path in paths]
+    # An index may point outside its folder, but a name never holds "..".
+    root = Path(os.path.commonpath([absolute(folder), *(path.parent for path in whole_paths)]))
+    frames = [
+        Frame(whole.relative_to(root).as_posix(), time, path=path, index=i)
+        for i, (time, path, whole) in enumerate(zip(times, paths, whole_paths, strict=True))
+    ]
+    depth = None
+    if own_depth and (depth_index := find(list_folder(folder)[0], ["depth.txt"])):
+        _, depth_times, depth_paths = _read_index(depth_index)
+        depth = pair_by_time(times, depth_times, depth_paths, depth_index)
+        depth = replace(depth, units_per_metre=TUM_UNITS_PER_METRE)
+    camera = freiburg_camera(folder, *read_preamble(index, rows[0]))
+    return Listing(frames, root, [folder], depth, camera)
+
+
+def freiburg_camera(folder: Path, *comments: str) -> Calibration | None:
+    """The camera that a folder's name gives: `freiburg1_xyz`, `fr1_xyz` or `fr1/xyz`.
+
+    Failing that, the name of the recording in the index's comments gives it.
+    """
+    given = absolute(folder)
+    matches = [
+        _FREIBURG_NAME.search(given.name),
+        _FREIBURG_NAME.search(folder.resolve().name),
+        _FREIBURG_NAME.fullmatch(given.parent.name),
+        *(_FREIBURG_NAME.search(line) for line in comments if "rgbd_dataset_" in line),
+    ]
+    number = next((match[1] for match in matches if match), None)
+    if number is None:
+        return None
+    return Calibration(f"the TUM freiburg{number} camera", *_FREIBURG[number], size=(640, 480))
+
+
+def _read_index(index: Path) -> tuple[list[Row], list[float], list[Path]]:
+    rows = list(dropwhile(_is_heading, read_rows(index)))
+    if not rows:
+        raise SimSyncError(f"{index} lists no files. Write a timestamp and a path on each line.")
+    check_decimal_marks(rows)
+    lines: dict[float, int] = {}
+    for row in rows:
+        time = row.number(0)
+        if len(row.fields) < 2 or not row.fields[-1].lower().endswith(DEPTH_SUFFIXES):
+            raise row.error(
+                f"{shorten(row.text.strip())} is not a timestamp and the path of an image. "
+                "Correct or remove the line."
+            )
+        if lines.setdefault(time, row.line) != row.line:
+            raise row.error(
+                f"the timestamp {row.fields[0]} is on line {lines[time]} too. Give each frame its "
+                "own; a spreadsheet may have rounded them."
+            )
+    return rows, list(lines), [_locate(index.parent, row.joined(1)) for row in rows]
+
+
+def _is_heading(row: Row) -> bool:
+    return row.is_heading and not any(f.lower().endswith(DEPTH_SUFFIXES) for f in row.fields)
+
+
+def _locate(folder: Path, name: str) -> Path:
+    return folder / next((s for s in spellings(name) if exists(folder / s)), name)
