@@ -1,11 +1,14 @@
 """What the model returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from simsync_torch.geometry.lifting import Lifted
 from simsync_torch.matching.matches import Matches
-from simsync_torch.sync.solution import Solution
+from simsync_torch.sync.solution import Certificate, Solution
 
 
 @dataclass(frozen=True)
@@ -27,3 +30,30 @@ class Estimate(Solution):
     points_i: Tensor
     points_j: Tensor
     intrinsics: Tensor
+
+
+def assemble(
+    solution: Solution, lifted: Lifted, depth: Tensor, matches: Matches, inliers: Tensor
+) -> Estimate:
+    """A batched estimate. Frames that are padding in every clip are added, unsolved."""
+    batch, missing = len(depth), depth.shape[1] - solution.solved.shape[1]
+    identities = torch.eye(4, dtype=solution.poses.dtype, device=depth.device)
+    return Estimate(
+        poses=torch.cat([solution.poses, identities.expand(batch, missing, 4, 4)], dim=1),
+        scales=pad(solution.scales, (0, missing), value=1.0),
+        solved=pad(solution.solved, (0, missing)),
+        certificate=solution.certificate,
+        depth=depth,
+        matches=matches,
+        inliers=inliers,
+        points_i=lifted.points_i,
+        points_j=lifted.points_j,
+        intrinsics=lifted.intrinsics,
+    )
+
+
+def unbatch(estimate: Estimate) -> Estimate:
+    """The only item of a batch. The matches stay as the caller gave them."""
+    certificate = Certificate(*(part[0] for part in vars(estimate.certificate).values()))
+    first = {name: part[0] for name, part in vars(estimate).items() if isinstance(part, Tensor)}
+    return replace(estimate, certificate=certificate, **first)  # type: ignore[arg-type]

@@ -31,6 +31,7 @@ class Reconstruction:
     recording: Recording | None  # None for a BAL problem, which has no images
     frames: Sequence[Frame]
     input_indices: NDArray[np.int64]  # [N] each frame's place in the whole input
+    input_count: int  # the frames of the whole input, selected or not
     views: Sequence[View]
     poses: NDArray[np.float64]  # [N, 4, 4] camera to world
     scales: NDArray[np.float64]  # [N]

@@ -1,0 +1,5 @@
+"""`python -m simsync_torch` is the `simsync` command."""
+
+from simsync_torch.cli.main import main
+
+raise SystemExit(main())

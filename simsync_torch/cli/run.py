@@ -1,0 +1,124 @@
+"""Find the camera poses of a recording, and certify them."""
+
+from __future__ import annotations
+
+import time
+from argparse import SUPPRESS, ArgumentParser, Namespace
+from collections import defaultdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rich.console import Console
+
+from simsync_torch.cli.terminal import progress_bars, say
+
+if TYPE_CHECKING:
+    from simsync_torch.pipeline.reconstruction import Reconstruction
+
+NOTHING_SOLVED = 1
+MOST_REASONS, MOST_NAMES = 8, 3
+
+# Flag: (type, metavar, help). Defaults and checks stay with the stages.
+_FLAGS: dict[str, dict[str, tuple[Any, str, str]]] = {
+    "input": {
+        "--intrinsics": (str, "fx,fy,cx,cy|FILE", "default: K.txt, a TUM camera's, or from EXIF"),
+        "--frames": (str, "START:STOP:STEP", "the frames to use, as a Python slice"),
+    },
+    "depth": {
+        "--depth": (
+            str,
+            "FOLDER|CHECKPOINT|timm:NAME|hf:ID",
+            "default: the input's own maps, else Depth Anything V2 Small",
+        ),
+        "--depth-kind": (str, "metric|relative|inverse", "default: metric, or the network's own"),
+        "--depth-scale": (
+            float,
+            "UNITS_PER_METRE",
+            "default: 5000 for TUM, 1000 for other integer maps, 1 for float maps",
+        ),
+        "--drop-farthest": (float, "SHARE", "ignore this share of each map (default: 0)"),
+        "--refine": (int, "STEPS", "refine the depth (default: only inverse depth; 0 for never)"),
+    },
+    "matching": {
+        "--graph": (str, "auto|neighbours|exhaustive|FILE", "the pairs to match (default: auto)"),
+        "--matcher": (str, "sift|kornia-sift|disk-lightglue", "default: sift"),
+        "--rank-by": (str, "timm:NAME", "rank matches by this encoder's features"),
+        "--max-matches": (int, "COUNT", "the most matches a pair (default: 400)"),
+        "--robust": (str, "teaser|gnc|gnc-global|none", "outlier rejection (default: teaser)"),
+    },
+    "solving": {
+        "--scale": (str, "staged|free|fixed", "how depth scales are found (default: staged)"),
+        "--scale-weight": (float, "LAMBDA", "the paper's regulariser; implies --scale free"),
+        "--solver": (str, "lowrank|cvxpylayers|mosek|clarabel|scs", "default: lowrank"),
+        "--device": (str, "DEVICE", "cpu, cuda, cuda:1, ... (default: cpu)"),
+    },
+}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    about = "a TUM sequence, a folder of images, a video or a BAL file"
+    parser.add_argument("input", type=Path, metavar="INPUT", help=about)
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="where results go")
+    parser.add_argument("--polish", action="store_true", help="add a bundle adjustment by pycolmap")
+    for title, flags in _FLAGS.items():
+        group = parser.add_argument_group(title)
+        for flag, (kind, metavar, about) in flags.items():
+            group.add_argument(flag, type=kind, metavar=metavar, default=SUPPRESS, help=about)
+
+
+def execute(args: Namespace, console: Console) -> int:
+    start = time.perf_counter()
+    from simsync_torch.pipeline.export import write_outputs
+    from simsync_torch.pipeline.polish import check_available
+    from simsync_torch.pipeline.run import reconstruct
+    from simsync_torch.pipeline.settings import Settings
+
+    if args.polish:
+        check_available()
+    given = {key: value for key, value in vars(args).items() if key in Settings.__match_args__}
+    with progress_bars() as progress:
+        result = reconstruct(Settings(**given), args.out, progress)
+        notices = write_outputs(result, args.out, polish=args.polish, progress=progress)
+
+    _summarise(result, console)
+    for notice in (*result.notices, *notices):
+        say(console, f"Note: {notice}", "yellow")
+    say(console, f"Wrote {args.out} in {time.perf_counter() - start:.1f} s.")
+    return 0 if result.solved.any() else NOTHING_SOLVED
+
+
+def _summarise(result: Reconstruction, console: Console) -> None:
+    solved, total, certificate = result.solved.sum(), len(result.frames), result.certificate
+    if solved:
+        pairs, matches = result.inliers.any(1).sum(), result.inliers.sum()
+        say(
+            console,
+            f"Solved {solved} of {total} frames, from {matches:,} matches in {pairs:,} pairs.",
+        )
+        figures = (
+            f"cost {certificate.cost:.6g}, lower bound {certificate.lower_bound:.6g}, "
+            f"gap {certificate.gap:.1e}"
+        )
+        if certificate.certified:
+            say(console, f"Certified globally optimal: {figures}.", "green")
+        else:
+            say(console, f"Not certified, so better poses may exist: {figures}.", "yellow")
+    else:
+        say(
+            console,
+            f"None of the {total} frame(s) could be solved: that takes two that match.",
+            "red",
+        )
+    if dropped := result.false_edges.sum():
+        say(console, f"Dropped {dropped} pair(s) that the rest of the graph contradicts.")
+
+    left_out = defaultdict(list)
+    for index, reason in sorted(result.reasons.items()):
+        left_out[reason].append(result.frames[index].name)
+    for reason, names in list(left_out.items())[:MOST_REASONS]:
+        more = f" and {len(names) - MOST_NAMES} more" * (len(names) > MOST_NAMES)
+        say(console, f"Left out {', '.join(names[:MOST_NAMES])}{more}: {reason}")
+    if left_out:
+        say(
+            console, f"report.json lists all {len(result.reasons)} frame(s) left out, with reasons."
+        )

@@ -1,0 +1,123 @@
+"""Streaming a recording: of each frame, keep its features and a few points, and let the rest go."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import groupby, islice
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from simsync_torch.depth.kinds import to_depth
+from simsync_torch.geometry.lifting import drop_farthest, sample_depth, unproject
+from simsync_torch.io.camera import Camera
+from simsync_torch.io.recording import FrameError, Recording
+from simsync_torch.matching.features import Features
+from simsync_torch.matching.workers import map_in_threads
+from simsync_torch.model import SimSync, predict_maps
+from simsync_torch.pipeline.reconstruction import View
+
+CLOUD_POINTS = 600_000
+"""Of all frames together, within the range below for each."""
+CLOUD_POINTS_PER_FRAME = 150, 20_000
+NETWORK_PIXELS = 1 << 22
+"""The network sees as many frames at once as hold this many pixels."""
+
+
+@dataclass(frozen=True)
+class Observation:
+    """One frame's features, free of lens distortion, and its view; or why it has neither."""
+
+    features: Features
+    view: View
+    problem: str | None = None
+
+
+@dataclass(frozen=True)
+class _Decoded:
+    image: Tensor  # [3, H, W] uint8
+    camera: Camera
+    features: Features
+
+
+def observe(recording: Recording, model: SimSync, device: torch.device) -> Iterator[Observation]:
+    """Each frame's observation, in order. Decoding and features use all cores."""
+    cloud_size = int(np.clip(CLOUD_POINTS // len(recording.frames), *CLOUD_POINTS_PER_FRAME))
+
+    def with_depth(frame: _Decoded, maps: Tensor) -> Observation:
+        depth = drop_farthest(to_depth(maps.float().cpu(), model.depth_kind), model.drop_farthest)
+        return _observation(frame, depth, cloud_size)
+
+    def read(index: int) -> _Decoded | Observation:
+        try:
+            image = torch.from_numpy(np.require(recording.image(index), requirements="W"))
+            maps = recording.depth(index) if model.network is None else None
+        except FrameError as error:
+            return _unreadable(str(error))
+        camera, image = recording.frames[index].camera, image.permute(2, 0, 1)
+        assert camera is not None
+        frame = _Decoded(image, camera, model.matcher.detect(image))
+        return frame if maps is None else with_depth(frame, torch.from_numpy(maps))
+
+    frames = map_in_threads(read, range(len(recording.frames)), torch.get_num_threads())
+    for chunk in _chunks(frames, model.chunk_size):
+        waiting = [frame for frame in chunk if isinstance(frame, _Decoded)]
+        if model.network is None or not waiting:
+            yield from (frame for frame in chunk if isinstance(frame, Observation))
+            continue
+        images = torch.stack([frame.image for frame in waiting]).to(device)
+        with torch.no_grad():
+            predicted = predict_maps(model.network, images, model.chunk_size)
+        yield from map(with_depth, waiting, predicted)
+
+
+def _chunks(
+    frames: Iterable[_Decoded | Observation], most: int
+) -> Iterator[list[_Decoded | Observation]]:
+    """Runs of frames that wait for the network and are of one size; finished frames come alone."""
+    for size, run in groupby(frames, lambda f: f.image.shape if isinstance(f, _Decoded) else None):
+        count = 1 if size is None else int(np.clip(NETWORK_PIXELS // size[1:].numel(), 1, most))
+        while chunk := list(islice(run, count)):
+            yield chunk
+
+
+def _observation(frame: _Decoded, depth: Tensor, cloud_size: int) -> Observation:
+    camera, features = frame.camera, frame.features
+    keypoints = features.keypoints.float().cpu().numpy()
+    stride = max(1, round((camera.width * camera.height / cloud_size) ** 0.5))
+    grid = np.mgrid[stride // 2 : camera.width : stride, stride // 2 : camera.height : stride]
+    pixels = np.concatenate([keypoints, grid.reshape(2, -1).T.astype(np.float32)])
+
+    first = torch.zeros(1, 1, dtype=torch.long, device=depth.device)
+    size = camera.width, camera.height
+    z = sample_depth(depth[None, None], first, torch.from_numpy(pixels)[None, None], size)[0, 0]
+    pinhole, points = lift_pixels(camera, pixels, z.numpy())
+    column, row = np.clip(pixels.round().astype(int), 0, np.subtract(size, 1)).T
+    colours = frame.image.numpy()[:, row, column].T
+
+    count = len(keypoints)
+    seen = count + np.flatnonzero(points[count:, 2] > 0)
+    view = View(
+        keypoints, points[:count].copy(), colours[:count].copy(), points[seen], colours[seen]
+    )
+    undistorted = features.keypoints.new_tensor(pinhole[:count])
+    return Observation(replace(features, keypoints=undistorted), view)
+
+
+def lift_pixels(
+    camera: Camera, pixels: np.ndarray, depth: np.ndarray
+) -> tuple[NDArray[np.float64], NDArray[np.float32]]:
+    """Observed pixels [K, 2] without lens distortion, and as points: 0 if there is no depth."""
+    pinhole = camera.undistort(pixels)
+    has_ray = np.isfinite(pinhole).all(1)
+    pinhole = np.where(has_ray[:, None], pinhole, pixels)
+    parts = pinhole, np.where(has_ray & (depth > 0), depth, 0).astype(float), camera.matrix
+    return pinhole, unproject(*map(torch.from_numpy, parts)).float().numpy()
+
+
+def _unreadable(problem: str) -> Observation:
+    points, colours = np.zeros((0, 3), np.float32), np.zeros((0, 3), np.uint8)
+    nothing = torch.from_numpy(points[:, :2])
+    view = View(points[:, :2], points, colours, points, colours)
+    return Observation(Features(nothing, nothing), view, problem)
