@@ -48,7 +48,7 @@ def is_bal(path: str | Path) -> bool:
         _read_counts(Path(path))
     except SimSyncError:
         # An archive that is cut short in its first block gives no text to judge by.
-        return Path(path).name.lower().endswith(".txt.bz2") and not _is_readable(Path(path))
+        return _is_damaged_archive(Path(path))
     return True
 
 
@@ -63,8 +63,14 @@ def read_bal(path: str | Path) -> BalProblem:
     values = _read_numbers(path, header, ends[-1])
     observations = values[ends[0] : ends[1]]
     observations = observations[: len(observations) // 4 * 4].reshape(-1, 4)
-    _check_indices(path, header, observations[:, :2], num_cameras, num_points)
+    limit = np.array([num_cameras, num_points], np.float64)
+    indices = observations[:, :2]
+    valid = ((indices >= 0) & (indices < limit) & (indices == np.floor(indices))).all(axis=1)
+    if not valid.all():
+        _blame_observation(path, header, int(valid.argmin()), surely=True)
     if len(values) != ends[-1]:
+        if len(values) >= ends[1]:
+            _blame_observation(path, header, num_observations - 1, surely=False)
         row = _row_of(path, header, min(len(values) - 1, ends[-1]))
         cause = "is truncated here" if len(values) < ends[-1] else "should have ended here"
         raise row.error(
@@ -103,12 +109,14 @@ def _rows(path: Path) -> Iterator[Row]:
         yield from split_rows(block, path, line, single_column=True)
 
 
-def _is_readable(path: Path) -> bool:
+def _is_damaged_archive(path: Path) -> bool:
+    if path.suffix.lower() != ".bz2" or not path.is_file():
+        return False
     try:
         next(_rows(path), None)
     except SimSyncError:
-        return False
-    return True
+        return True
+    return False
 
 
 def _read_counts(path: Path) -> tuple[Row, list[int]]:
@@ -149,21 +157,14 @@ def _plain_numbers(block: str) -> NDArray[np.float64] | None:
     return numbers if "_" not in block and np.isfinite(numbers).all() else None
 
 
-def _check_indices(
-    path: Path, header: Row, indices: NDArray[np.float64], num_cameras: int, num_points: int
-) -> None:
-    limit = np.array([num_cameras, num_points], np.float64)
-    valid = ((indices >= 0) & (indices < limit) & (indices == np.floor(indices))).all(axis=1)
-    if valid.all():
-        return
-    # A line with a number too few or too many shifts all that follows: name that line.
-    first = int(valid.argmin())
+def _blame_observation(path: Path, header: Row, last: int, *, surely: bool) -> None:
+    """Refuse observation `last`, or an earlier line whose length shifts all that follows it."""
     rows = (row for row in _rows(path) if row.line > header.line)
-    for index, row in enumerate(rows):
-        if len(row.fields) != 4 or index == first:
+    for index, row in enumerate(islice(rows, last + 1)):
+        if len(row.fields) != 4 or (surely and index == last):
             raise row.error(
-                f"{shorten(row.text.strip())} is not an observation: a camera below "
-                f"{num_cameras}, a point below {num_points}, and two coordinates. "
+                f"{shorten(row.text.strip())} is not an observation: one of {header.fields[0]} "
+                f"cameras, one of {header.fields[1]} points (both from 0), and two coordinates. "
                 f"Correct it, or the counts on line {header.line}."
             )
 

@@ -10,6 +10,8 @@ import numpy as np
 from simsync_torch.errors import SimSyncError
 from simsync_torch.io.orientation import Size
 
+FLAG = "--intrinsics"  # The origin of what was typed.
+
 _MAX_SKEW = 2e-3  # Relative to fx: under a pixel across an ordinary image.
 _OTHER_MODELS = re.compile(
     r"fish.?eye|equidistant|equirect|kannala|\bkb\d|omni|spher|f.?theta|inverse.?brown",

@@ -128,7 +128,7 @@ def _camera(origin: str, fields: Fields) -> Calibration:
 
 def _check_model(origin: str, fields: Fields, has_distortion: bool) -> None:
     for key, value in fields.items():
-        if "fisheye" in key and _plain(value) not in ("0", "false", "no"):
+        if "fisheye" in key and str(value).lower() not in ("0", "0.0", "false", "no"):
             raise unsupported_model(origin, "fisheye")
         if key == "xi" and to_number(str(value)):
             raise unsupported_model(origin, "omnidirectional")
@@ -155,7 +155,7 @@ def _distortion(origin: str, fields: Fields) -> tuple[float, ...]:
         values = {name: _number(origin, name, fields.get(name, 0)) for name in _COEFFICIENTS}
         if values["k4"] and "k5" not in fields:  # OpenCV's k4 comes with k5 and k6.
             raise unsupported_model(origin, "k1 to k4, as of a fisheye")
-        return tuple(values.values())
+        return tuple(values.values())[: 8 if "k5" in fields else 5]
     for key, value in fields.items():
         is_lens = re.search("distort|distco|^kc$", key) and key not in _MODEL
         if is_lens and re.search("[1-9]", str(value)):

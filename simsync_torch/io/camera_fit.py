@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import PurePosixPath
 
 from simsync_torch.errors import SimSyncError, SimSyncWarning
-from simsync_torch.io.calibration import Calibration
+from simsync_torch.io.calibration import FLAG, Calibration
 from simsync_torch.io.camera import Camera
 from simsync_torch.io.decoding import spellings
 from simsync_torch.io.orientation import Header, Orientation, Size
@@ -24,20 +24,21 @@ Fitted = list[Camera | FrameError]
 def fit_shared(calibration: Calibration, headers: Sequence[Header]) -> tuple[Fitted, list[str]]:
     """Fit one calibration to all images.
 
-    It describes the upright images, unless only the stored pixels fit it, the images are turned
-    in several ways (which one sensor explains), or it comes from COLMAP.
+    It describes the upright images, unless it comes from COLMAP or fits some image only as that
+    is stored. Then it describes the stored pixels, wherever it fits them.
 
     Returns:
         Each image's camera or why it has none, and notices.
     """
-    mixed = len({header.orientation for header in headers}) > 1
-    prefer_stored = calibration.ignores_orientation or mixed
     size = calibration.size or _likeliest_size(calibration, headers)
     camera = _camera(calibration, size)
+    prefer_stored = calibration.ignores_orientation or any(
+        _describes_stored(camera, header, prefer_stored=False) for header in headers
+    )
     fits = {header: _fit(camera, header, prefer_stored, calibration) for header in set(headers)}
     fitted = [fits[header] for header in headers]
     good = {header for header, fit in fits.items() if isinstance(fit, Camera)}
-    notices = [f"Intrinsics from {calibration.origin}."]
+    notices = [f"Intrinsics from {calibration.origin}."] if calibration.origin != FLAG else []
     if scaled := sorted({h.size for h in good if size not in (h.size, h.stored_size)}):
         sizes = ", ".join(map(_format, scaled[:4]))
         notices.append(f"The intrinsics were scaled from {_format(size)} for images of {sizes}.")
@@ -57,12 +58,12 @@ def fit_each(
     by_file = {
         PurePosixPath(n).name: e for n, e in by_name.items() if uses[PurePosixPath(n).name] == 1
     }
-    origin = next((entry.origin for entry in calibrations.values()), "--intrinsics")
+    origin = next((entry.origin for entry in calibrations.values()), FLAG)
     fitted: Fitted = []
-    notices = {f"Intrinsics for each image from {origin}.": None}
+    notices: dict[str, None] = {}
     for name, header in zip(names, headers, strict=True):
         if calibration := by_name.get(name) or by_file.get(PurePosixPath(name).name):
-            cameras, (_, *remarks) = fit_shared(calibration, [header])
+            cameras, remarks = fit_shared(calibration, [header])
             fitted += cameras
             notices |= dict.fromkeys(remarks)
         else:

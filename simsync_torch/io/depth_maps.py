@@ -22,6 +22,16 @@ _SATURATED = 65535
 
 
 @dataclass(frozen=True)
+class StoredMap:
+    """A file's values [h, w], upright, and whether its image's tag or its own turned them."""
+
+    path: Path
+    raw: NDArray[Any]
+    turned: bool
+    has_own_orientation: bool
+
+
+@dataclass(frozen=True)
 class DepthMaps:
     """Reads the depth map of a frame.
 
@@ -41,9 +51,9 @@ class DepthMaps:
 
     def __call__(self, frame: Frame) -> NDArray[np.float32]:
         """The map [h, w]: metres with 0 for holes, or inverse depth with NaN for holes."""
-        raw, _ = self.read_raw(frame)
+        raw = self.read_stored(frame).raw
         with np.errstate(over="ignore"):
-            values = raw.astype(np.float32)
+            values = raw.astype(np.float32, order="C")
         holes = ~np.isfinite(values) | (values == 0) | (values == _SATURATED)
         if raw.dtype.kind != "f":
             holes |= raw == np.iinfo(raw.dtype).max
@@ -58,8 +68,8 @@ class DepthMaps:
         """The units per metre of a stored map."""
         return self.float_scale if raw.dtype.kind == "f" else self.integer_scale
 
-    def read_raw(self, frame: Frame) -> tuple[NDArray[Any], bool]:
-        """The stored values, upright, and whether they had to be turned like the image."""
+    def read_stored(self, frame: Frame) -> StoredMap:
+        """The frame's map as it is stored, but upright."""
         assert frame.camera is not None
         path, orientation = self.paths[frame.index], self.orientations[frame.index]
         raw, has_own_orientation = _read_file(path)
@@ -67,14 +77,14 @@ class DepthMaps:
         fits = _same_shape(size, image_size)
         fits_turned = _same_shape(orientation.turn_size(size), image_size)
         if orientation and not has_own_orientation and fits_turned and (self.as_stored or not fits):
-            return orientation.turn_array(raw), True
+            return StoredMap(path, orientation.turn_array(raw), True, has_own_orientation)
         if not fits:
             raise FrameError(
                 f"{path} is {size[0]}x{size[1]} and its image {image_size[0]}x{image_size[1]}: "
                 "with another aspect ratio it may be cropped, turned or from another camera. "
                 "Register it to the image, or resize it if it does show the same view."
             )
-        return raw, False
+        return StoredMap(path, raw, False, has_own_orientation)
 
 
 def inspect_maps(maps: DepthMaps, frames: Sequence[Frame]) -> tuple[DepthMaps, list[str]]:
@@ -85,51 +95,42 @@ def inspect_maps(maps: DepthMaps, frames: Sequence[Frame]) -> tuple[DepthMaps, l
     """
     usable = [frame for frame in frames if frame.problem is None]
     samples = _sample(maps, usable, _SAMPLES)
-    notices = []
+    first, scale = samples[0].path, maps.scale_of(samples[0].raw)
+    if doubt := doubt_about(first, [s.raw for s in samples], inverse=maps.inverse, scale=scale):
+        warnings.warn(doubt, SimSyncWarning, stacklevel=3)
+    units = "inverse depth" if maps.inverse else f"{scale:g} per metre"
+    notices = [f"Depth maps from {first.parent} ({units})."]
+
     turned = [frame for frame in usable if frame.rotated]
     sideways = [frame for frame in turned if _shape_tells(frame, maps.orientations[frame.index])]
-    if sideways and _sample(maps, sideways, 1, required=False).count_turned:
-        maps = replace(maps, as_stored=True)
+    if turned and (witness := _sample(maps, sideways or turned, 1)[0]).turned:
         notices.append(
             "The depth maps lie like the images' stored pixels and were turned with them."
         )
-    elif turned and not sideways:
+        return replace(maps, as_stored=True), notices
+    if turned and not sideways and not witness.has_own_orientation:
         message = (
             f"{turned[0].name} is turned or mirrored by its orientation tag, and the shape of its "
             "depth map cannot tell whether that should be too. Depth maps are taken to be "
             "upright already. If they are not, turn them or remove the images' tags."
         )
         warnings.warn(message, SimSyncWarning, stacklevel=3)
-    first, scale = samples.paths[0], maps.scale_of(samples.maps[0])
-    if doubt := doubt_about(first, samples.maps, inverse=maps.inverse, scale=scale):
-        warnings.warn(doubt, SimSyncWarning, stacklevel=3)
-    units = "inverse depth" if maps.inverse else f"{scale:g} per metre"
-    return maps, [f"Depth maps from {first.parent} ({units}).", *notices]
+    return maps, notices
 
 
-@dataclass
-class _Samples:
-    paths: list[Path]
-    maps: list[NDArray[Any]]
-    count_turned: int = 0
-
-
-def _sample(maps: DepthMaps, frames: list[Frame], count: int, required: bool = True) -> _Samples:
+def _sample(maps: DepthMaps, frames: list[Frame], count: int) -> list[StoredMap]:
     """Read `count` maps spread over the frames, passing over a few that are unusable."""
-    samples, errors = _Samples([], []), []
+    samples: list[StoredMap] = []
+    errors = []
     stride = -(-len(frames) // count)
-    for frame in [frame for start in range(min(stride, 4)) for frame in frames[start::stride]]:
+    for frame in [frame for start in range(min(stride, 8)) for frame in frames[start::stride]]:
         try:
-            raw, turned = maps.read_raw(frame)
+            samples.append(maps.read_stored(frame))
         except FrameError as error:
             errors.append(error)
-            continue
-        samples.paths.append(maps.paths[frame.index])
-        samples.maps.append(raw)
-        samples.count_turned += turned
-        if len(samples.maps) == count:
+        if len(samples) == count:
             break
-    if required and not samples.maps:
+    if not samples:
         raise SimSyncError(str(errors[0])) from errors[0]
     return samples
 

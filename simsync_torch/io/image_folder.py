@@ -66,13 +66,20 @@ def list_images(source: Path, own_depth: bool, inverse: bool) -> Listing:
         )
     if folder != source and (beside := len(_split(list_folder(source)[0])[0])):
         notices.append(f"Read the images in {folder}, and not the {beside} beside that folder.")
+    paired = pair_by_name(paths, mixed_in) if own_depth and mixed_in else []
+    known = {*paths, *paired}
+    if others := [f for f in files if f.suffix.lower() in IMAGE_SUFFIXES and f not in known]:
+        notices.append(
+            f"Left out {len(others)} file(s) named like a mask or a depth map, such as "
+            f"{others[0].name}."
+        )
     depth = None
     if own_depth:
         folders = [path for home in homes for path in list_folder(home)[1]]
         maps = find(folders, (_INVERSE_FOLDERS if inverse else ()) + _DEPTH_FOLDERS)
         if maps is not None:
             depth = list_depth(maps, frames)
-        elif any(paired := pair_by_name(paths, mixed_in)):
+        elif any(paired):
             depth = DepthListing(paired, f"no depth map of its name in {folder}")
         elif unused := find(folders, _INVERSE_FOLDERS):
             notices.append(f"{unused} is not used. To use it, pass --depth-kind inverse.")

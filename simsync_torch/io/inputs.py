@@ -148,6 +148,11 @@ def _check_arguments(source: Path, depth_kind: str | None, depth_scale: float | 
         raise SimSyncError(f"{source} does not exist. Check the path.")
     if not source.is_dir() and (not source.is_file() or source.suffix.lower() in IMAGE_SUFFIXES):
         raise SimSyncError(f"{source} is not a folder or a video. Give the folder of the images.")
+    if source.is_file() and source.suffix.lower() in (".txt", ".csv", ".bz2"):
+        raise SimSyncError(
+            f"{source} is text, not a video or a folder of images. For a TUM sequence, give its "
+            "folder. A BAL file must start with its numbers of cameras, points and observations."
+        )
     if depth_kind not in (None, "metric", "relative", "inverse"):
         raise SimSyncError(
             f"--depth-kind {depth_kind} is unknown. Use metric, relative or inverse."

@@ -9,7 +9,7 @@ from typing import Any
 from simsync_torch.errors import SimSyncError
 from simsync_torch.io import limits
 from simsync_torch.io.arrays import read_array
-from simsync_torch.io.calibration import Calibration, from_numbers, refuse_other_models
+from simsync_torch.io.calibration import FLAG, Calibration, from_numbers, refuse_other_models
 from simsync_torch.io.calibration_keys import from_document
 from simsync_torch.io.colmap_cameras import is_camera_row, read_colmap_cameras
 from simsync_torch.io.decoding import read_text
@@ -19,12 +19,12 @@ from simsync_torch.io.text import Row, below_headings, check_decimal_marks, spli
 
 Intrinsics = Calibration | dict[str, Calibration]  # For all images, or for each by its name.
 
-_FLAG = Path("--intrinsics")
 # What numpy, torch, OpenCV and LaTeX print around the numbers of a matrix.
 _DECORATION = re.compile(
     r"\b(?:dtype|device|grad_fn|requires_grad|shape)\s*=\s*(?:\([^)]*\)|[^\s,)]+)"
     r"|\\(?:begin|end)\{\w+\}|[A-Za-z_][\w.]*(?=\()|[\[\](){}&\\]"
 )
+_PATH_LIKE = re.compile(r"[/\\]|\.[A-Za-z]{2,4}$|^[A-Za-z][\w-]*$")
 _LABEL = re.compile(r"^[^#%\n]*[=:]", re.MULTILINE)
 _NAMED_NUMBER = re.compile(
     r"([A-Za-z][\w.]*)\s*[=:]?\s*(?<![\w.])([-+−]?[\d.][^\s;]*?)(?=,?(?:[\s;)]|$)|,[A-Za-z])"
@@ -40,17 +40,12 @@ def read_intrinsics(given: str | Path) -> Intrinsics:
     """Read intrinsics typed on the command line, or from a file or a COLMAP model's folder."""
     text = str(given)
     if not exists(text):
-        numbers = re.findall(r"(?<![\w/\\.])-?\d[\d.]*", text)
-        if (
-            (isinstance(given, Path) and len(numbers) < 4)
-            or not numbers
-            or re.search(r"/|\.[A-Za-z]{2,4}$", text)
-        ):
+        if _PATH_LIKE.search(text) or not re.search(r"\d", text):
             raise SimSyncError(
                 f"--intrinsics {text} is neither a file nor numbers. Give fx,fy,cx,cy or the "
                 "path of a calibration file."
             )
-        return _parse(text, _FLAG)
+        return _parse(text, Path(FLAG))
     path = Path(text)
     if path.is_dir():
         models = (
@@ -88,7 +83,7 @@ def _parse(text: str, path: Path) -> Intrinsics:
         ) from None
     rows = list(split_rows(text, path, single_column=True))
     first = next(below_headings(rows), None)
-    if first is not None and is_camera_row(first) and path != _FLAG:
+    if first is not None and is_camera_row(first) and path != Path(FLAG):
         return read_colmap_cameras(path)
     refuse_other_models(str(path), text)
     check_decimal_marks(rows)

@@ -1,0 +1,301 @@
+import json
+
+import cv2
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from simsync_torch.errors import SimSyncError, SimSyncWarning
+from simsync_torch.io.camera import Camera
+from simsync_torch.io.inputs import open_recording
+from simsync_torch.io.intrinsics import read_intrinsics
+from support.inputs import TEXT_FORMS, K, picture, save, write_images
+
+PINHOLE = (517.3, 516.5, 318.6, 255.3)
+MATRIX = np.array([[517.3, 0, 318.6], [0, 516.5, 255.3], [0, 0, 1]])
+PADDED = np.block([[MATRIX, np.zeros((3, 1))], [0, 0, 0, 1]])
+LENS = (0.26, -0.95, -0.005, 0.003, 1.16)
+KEYS = dict(zip(("fx", "fy", "cx", "cy"), PINHOLE, strict=True))
+ROS = f"""image_width: 640
+image_height: 480
+camera_name: narrow
+camera_matrix:
+  rows: 3
+  cols: 3
+  data: {MATRIX.ravel().tolist()}
+distortion_model: plumb_bob
+distortion_coefficients:
+  rows: 1
+  cols: 5
+  data: {list(LENS)}
+projection_matrix:
+  rows: 3
+  cols: 4
+  data: [500, 0, 300, 0, 0, 500, 250, 0, 0, 0, 1, 0]
+"""
+KALIBR = f"""cam0:
+  camera_model: pinhole
+  intrinsics: {list(PINHOLE)}
+  distortion_model: radtan
+  distortion_coeffs: {list(LENS)}
+  resolution: [640, 480]
+"""
+ORB_SLAM = '%YAML:1.0\nCamera.type: "PinHole"\nCamera.width: 640\nCamera.height: 480\n' + "".join(
+    f"Camera.{key}: {value}\n"
+    for key, value in zip([*KEYS, "k1", "k2", "p1", "p2", "k3"], PINHOLE + LENS, strict=True)
+)
+TYPED = [
+    "517.3,516.5,318.6,255.3",
+    " 517.3, 516.5, 318.6, 255.3 ",
+    "517,3;516,5;318,6;255,3",
+    "(517.3 516.5 318.6 255.3)",
+    "fx=517.3,fy=516.5,cx=318.6,cy=255.3",
+    "cx: 318.6, cy: 255.3, fx: 517.3, fy: 516.5",
+    "[517.3 0 318.6; 0 516.5 255.3; 0 0 1]",
+    "K = [517.3,0,318.6;0,516.5,255.3;0,0,1];",
+    str(MATRIX.tolist()),
+    json.dumps(KEYS),
+]
+PRINTED = [
+    *(str(MATRIX), repr(MATRIX), repr(MATRIX.astype(np.float32)), str(MATRIX.T)),
+    *(str(PADDED), str(PADDED.T), str(PADDED[:3]), str(list(MATRIX.ravel()))),
+    repr(torch.tensor(MATRIX, requires_grad=True)[None]),
+    "tensor([[517.3, 0., 318.6], [0., 516.5, 255.3], [0., 0., 1.]], device='cuda:0')",
+    "K =\n\n   1.0e+03 *\n\n    0.5173  0  0.3186\n    0  0.5165  0.2553\n    0  0  0.0010\n",
+    "517,3\n516,5\n318,6\n255,3\n",
+    "# fx fy cx cy\n517.3 516.5 318.6 255.3",
+    "Camera 2 (640x480)\nfx,cx,fy,cy\n517.3,318.6,516.5,255.3",
+    "fx, fy, cx, cy = 517.3, 516.5, 318.6, 255.3",
+    "fx = 517,3\nfy = 516,5\ncx = 318,6\ncy = 255,3\n",
+    "fx,517.3\nfy,516.5\ncx,318.6\ncy,255.3\n",
+    "Camera matrix:\n" + str(MATRIX),
+    json.dumps({"camera": {"K": MATRIX.tolist()}}),
+    json.dumps({"intrinsic_matrix": MATRIX.T.ravel().tolist()}),
+    json.dumps({"fl_x": 517.3, "fl_y": 516.5, "cx": 319.1, "cy": 255.8, "frames": []}),
+    str(KEYS),
+]
+
+
+def read(folder, content, name="camera.txt"):
+    (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_intrinsics(folder / name)
+
+
+def assert_pinhole(calibration, distortion=(), size=None):
+    found = calibration.fx, calibration.fy, calibration.cx, calibration.cy
+    assert found == pytest.approx(PINHOLE)
+    assert (calibration.distortion, calibration.size) == (distortion, size)
+
+
+@pytest.mark.parametrize("text", TYPED)
+def test_intrinsics_may_be_typed_in_many_ways(text):
+    assert_pinhole(read_intrinsics(text))
+
+
+@pytest.mark.parametrize("text", TYPED + PRINTED)
+def test_a_file_may_hold_them_as_any_program_prints_them(tmp_path, text):
+    assert_pinhole(read(tmp_path, text))
+
+
+@pytest.mark.parametrize("form", TEXT_FORMS)
+def test_a_matrix_reads_the_same_however_it_was_saved(tmp_path, form):
+    assert_pinhole(read(tmp_path, TEXT_FORMS[form]("517.3 0 318.6\n0 516.5 255.3\n0 0 1\n")))
+
+
+def test_a_matrix_may_be_a_numpy_file(tmp_path):
+    np.save(tmp_path / "K.npy", MATRIX)
+    assert_pinhole(read_intrinsics(tmp_path / "K.npy"))
+
+
+def test_distortion_may_follow_the_numbers(tmp_path):
+    assert_pinhole(read_intrinsics(",".join(map(str, PINHOLE + LENS))), LENS)
+    assert_pinhole(read(tmp_path, f"Matrix:\n{MATRIX}\nDistortion\n{list(LENS)}"), LENS)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        *(("ros.yaml", ROS), ("ros.txt", ROS), ("kalibr.yml", KALIBR), ("orb.yaml", ORB_SLAM)),
+        ("a.json", json.dumps({**KEYS, "dist": [LENS], "width": 640, "height": 480})),
+        ("b.json", json.dumps({"w": 640, "h": 480, "intrinsics": KEYS, "distCoeffs": LENS})),
+    ],
+    ids=lambda value: value[:10],
+)
+def test_calibration_files_give_lens_and_size(tmp_path, name, text, encoding):
+    content = text.replace("\n", "\r\n").encode(encoding)
+    assert_pinhole(read(tmp_path, content, name), LENS, (640, 480))
+
+
+@pytest.mark.parametrize("name", ["opencv.yml", "opencv.json"])
+def test_what_opencv_writes_is_read(tmp_path, name):
+    storage = cv2.FileStorage(str(tmp_path / name), cv2.FILE_STORAGE_WRITE)
+    storage.write("image_width", 640)
+    storage.write("image_height", 480)
+    storage.write("fisheye_model", 0)
+    storage.write("camera_matrix", MATRIX)
+    storage.write("distortion_coefficients", np.array([LENS]).T)
+    storage.release()
+    assert_pinhole(read_intrinsics(tmp_path / name), LENS, (640, 480))
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cause"),
+    [
+        ("K.txt", "517.3 516.5 318.6", "holds 3 numbers"),
+        ("K.txt", "517.3 0 318.6\n0 5l6.5 255.3\n0 0 1", "line 2: '5l6.5' is not a number"),
+        ("K.txt", "517.3 40 318.6\n0 516.5 255.3\n0 0 1", "skew"),
+        ("K.txt", "517.3 0 318.6\n0 516.5 255.3\n0 1 0", "not a camera matrix"),
+        ("K.txt", "517.3 0 318.6 40\n0 516.5 255.3 0\n0 0 1 0", "translation"),
+        ("K.txt", "517.3 516.5 318.6 255.3\n" * 2, "one camera"),
+        ("K.txt", "517,3,516,5,318,6,255,3", "K.txt"),
+        ("K.txt", "-517.3 516.5 318.6 255.3", "positive"),
+        ("K.txt", "517.3 516.5 nan 255.3", "line 1: .* finite"),
+        ("K.txt", "fx=517 fy=516 cx=318 cy=255\ndist = 0.1 0.2 0 0", "line 2"),
+        ("K.txt", "# fisheye\n517 516 318 255 0.1 0.01 0 0", "lens model"),
+        ("a.yaml", ROS.replace("plumb_bob", "equidistant"), r"lens model \(equidistant\)"),
+        ("a.yaml", KALIBR.replace("pinhole", "omni"), "lens model"),
+        ("a.yaml", KALIBR + KALIBR.replace("cam0", "cam1").replace("517", "518"), "cam0, cam1"),
+        ("a.yaml", ORB_SLAM.replace("PinHole", "KannalaBrandt8"), "lens model"),
+        ("a.yaml", ROS + "fisheye_model: 1\n", "fisheye"),
+        ("a.yaml", ROS + "image_width: 320\n", "image_width twice"),
+        ("a.yaml", "a: 1\nK: [1, 2\nb: 3", "line 3: this is not valid YAML"),
+        ("a.yaml", "a: &a [1, 2]\nK: [*a, *a]", "aliases"),
+        ("a.json", json.dumps({**KEYS, "k1": 0.1, "k2": 0, "k3": 0, "k4": 0.1}), "fisheye"),
+        ("a.json", json.dumps({**KEYS, "RadialDistortion": [0.1, 0.2]}), "radialdistortion"),
+        ("a.json", json.dumps({**KEYS, "cy": None}), "gives no cy"),
+        ("a.json", '{\n"fx": 517,3, "fy": 516,5}', "line 2: this is not valid JSON"),
+        ("a.json", '{"name": "camera"}', "holds no intrinsics"),
+        ("a.json", "[" * 20_000, "nested too deeply"),
+        ("cameras.txt", "1 OPENCV_FISHEYE 640 480 500 500 320 240 0 0 0 0", "OPENCV_FISHEYE"),
+        ("cameras.txt", "# list\n1 PINHOLE 640 480 500 500 320", "line 2: PINHOLE has 4"),
+        ("cameras.txt", "1 PINHOLE 64 48 50 50 32 24\n2 PINHOLE 64 48 60 60 32 24", "images.txt"),
+        ("cameras.bin", "\x01\0\0\0\0\0\0\0\x01", "truncated"),
+    ],
+    ids=lambda value: repr(value[:24]),
+)
+def test_what_would_be_misread_is_refused(tmp_path, name, text, cause):
+    with pytest.raises(SimSyncError, match=cause):
+        read(tmp_path, text, name)
+
+
+def test_yaml_cannot_run_code(tmp_path):
+    with pytest.raises(SimSyncError, match="Python objects"):
+        read(tmp_path, f"K: !!python/object/apply:os.mkdir ['{tmp_path}/ran']", "a.yaml")
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize("name", ["K.txt", "calib_2024_01_02_3.yaml", "run1/K", ""])
+def test_a_missing_file_is_not_taken_for_numbers(name):
+    with pytest.raises(SimSyncError, match="neither a file nor numbers"):
+        read_intrinsics(name)
+
+
+@pytest.mark.parametrize("form", ["text", "binary"])
+def test_colmap_cameras_project_as_in_colmap_less_half_a_pixel(tmp_path, form):
+    pycolmap = pytest.importorskip("pycolmap")
+    models = {
+        "SIMPLE_PINHOLE": [60, 32, 24],
+        "PINHOLE": [60, 61, 33, 25],
+        "SIMPLE_RADIAL": [60, 32, 24, 0.1],
+        "RADIAL": [60, 32, 24, 0.1, -0.2],
+        "OPENCV": [60, 61, 33, 25, 0.1, -0.2, 0.01, 0.02],
+        "FULL_OPENCV": [60, 61, 33, 25, 0.1, -0.2, 0.01, 0.02, 0.3, 0.1, 0.2, 0.05],
+    }
+    model = pycolmap.Reconstruction()
+    for i, (name, params) in enumerate(models.items(), 1):
+        size = 60 + i, 48
+        save(tmp_path / "images" / f"{i}.png", picture(i, size))
+        camera = pycolmap.Camera(model=name, width=size[0], height=48, params=params, camera_id=i)
+        model.add_camera_with_trivial_rig(camera)
+        keypoints = np.ones((i - 1, 2)) * 1.5
+        image = pycolmap.Image(name=f"{i}.png", keypoints=keypoints, camera_id=i, image_id=i)
+        model.add_image_with_trivial_frame(image, pycolmap.Rigid3d())
+    getattr(model, f"write_{form}")(tmp_path)
+    save(tmp_path / "images" / "7.png", picture())
+
+    *frames, unknown = open_recording(tmp_path, intrinsics=tmp_path).frames
+    ray = np.array([[0.3, -0.2, 1.0]])
+    for i, frame in enumerate(frames, 1):
+        ours = frame.camera.distort((ray @ frame.camera.matrix.T)[:, :2])
+        np.testing.assert_allclose(ours, model.cameras[i].img_from_cam(ray) - 0.5)
+    assert "no camera for it" in unknown.problem
+
+
+@pytest.mark.parametrize(
+    ("intrinsics", "cause"),
+    [
+        ("120,120,64,48", "for another size"),
+        ("30,30,16,12", "for another size"),
+        ("60,60,24,32", "for another size"),
+        ("4.2,4.2,32,24", "millimetres"),
+        ('{"K": [60, 60, 32, 18], "width": 64, "height": 36}', "is 64x48, but .* 64x36"),
+    ],
+)
+def test_intrinsics_that_do_not_fit_the_images_are_refused(tmp_path, intrinsics, cause):
+    with pytest.raises(SimSyncError, match=cause):
+        open_recording(write_images(tmp_path), intrinsics=intrinsics)
+
+
+def test_a_principal_point_somewhat_off_centre_is_doubted(tmp_path):
+    with pytest.warns(SimSyncWarning, match="for another size"):
+        open_recording(write_images(tmp_path), intrinsics="60,60,38,24")
+
+
+def test_intrinsics_for_a_stated_size_are_scaled_with_a_notice(tmp_path):
+    given = '{"K": [120, 122, 62.5, 48.5], "width": 128, "height": 96}'
+    recording = open_recording(write_images(tmp_path), intrinsics=given)
+    assert recording.frames[0].camera == Camera(64, 48, 60, 61, 31, 24)
+    assert "scaled from 128x96" in " ".join(recording.notices)
+
+
+def test_a_resized_image_gets_scaled_intrinsics_and_a_cropped_one_is_left_out(tmp_path):
+    write_images(tmp_path)
+    write_images(tmp_path, ["3.png"], (128, 96))
+    write_images(tmp_path, ["4.png"], (64, 36))
+    recording = open_recording(tmp_path, intrinsics=K)
+    assert recording.frames[0].camera == Camera(64, 48, 60, 61, 31, 24)
+    assert recording.frames[3].camera == Camera(128, 96, 120, 122, 62.5, 48.5)
+    assert "64x36" in recording.frames[4].problem
+    assert "128x96" in " ".join(recording.notices)
+
+
+@pytest.mark.parametrize(
+    ("tags", "given", "expected"),
+    [
+        ((6, 6), "61,60,23,31", (48, 64, 61, 60, 23, 31)),
+        ((6, 6), K, (48, 64, 61, 60, 23, 31)),
+        ((3, 3), K, (64, 48, 60, 61, 31, 24)),
+        ((3, 1), K, (64, 48, 60, 61, 31, 24)),
+        ((3, 6), K, (64, 48, 60, 61, 32, 23)),
+    ],
+    ids=["upright", "stored", "half turn", "half turn among upright", "half turn among stored"],
+)
+def test_intrinsics_may_be_for_upright_or_stored_pixels(tmp_path, tags, given, expected):
+    for i, tag in enumerate(tags):
+        save(tmp_path / f"{i}.jpg", picture(), tag)
+    recording = open_recording(tmp_path, intrinsics=given)
+    assert recording.frames[0].camera == Camera(*expected)
+    assert "turned upright" in " ".join(recording.notices)
+
+
+@pytest.mark.parametrize(
+    "tags",
+    [{0xA405: 26}, {0x920A: 5.2, 0xA20E: 924.5, 0xA210: 3, 0xA002: 640, 0xA003: 480}],
+    ids=["35 mm equivalent", "sensor resolution"],
+)
+def test_the_focal_length_comes_from_exif_with_a_notice(tmp_path, tags):
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    exif.get_ifd(0x8769).update(tags)
+    save(tmp_path / "a.jpg", picture(), exif=exif)
+    recording = open_recording(tmp_path)
+    camera = recording.frames[0].camera
+    assert (camera.fx, camera.cx, camera.cy) == pytest.approx((48.07, 23.5, 31.5), abs=0.01)
+    assert "EXIF" in " ".join(recording.notices)
+
+
+def test_missing_intrinsics_name_the_flag(tmp_path):
+    with pytest.raises(SimSyncError, match="--intrinsics"):
+        open_recording(write_images(tmp_path))
