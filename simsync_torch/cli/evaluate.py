@@ -1,0 +1,54 @@
+"""Compare a result with reference poses."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from rich.console import Console
+from rich.table import Table
+
+from simsync_torch.cli.terminal import say
+
+_ROWS = {
+    "ate": "ATE",
+    "ate_paper_alignment": "ATE, the paper's alignment",
+    "rpe_translation": "RPE translation",
+    "rpe_rotation_deg": "RPE rotation (deg)",
+    "mean_rotation_error_deg": "Mean rotation error (deg)",
+}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("result", type=Path, metavar="DIR", help="the --out folder of simsync run")
+    parser.add_argument(
+        "--truth",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help="reference poses, camera to world: TUM, KITTI or 4x4 rows; or a BAL file",
+    )
+    parser.add_argument(
+        "--max-time-difference",
+        type=float,
+        default=0.01,
+        metavar="SECONDS",
+        help="how far a frame may be from its reference in time (default: %(default)s, as in evo)",
+    )
+
+
+def execute(args: Namespace, console: Console) -> int:
+    from simsync_torch.pipeline.evaluate import PICTURE, SCORES, evaluate, write_evaluation
+
+    evaluation = evaluate(args.result, args.truth, max_time_difference=args.max_time_difference)
+    scores = evaluation.scores.values()
+    table = Table("", box=None, pad_edge=False)
+    for name in evaluation.scores:
+        table.add_column(name, justify="right")
+    for key, label in _ROWS.items():
+        table.add_row(label, *(f"{getattr(each, key):.6f}" for each in scores))
+    table.add_row("Frames compared", *(f"{each.compared} of {each.frames}" for each in scores))
+    # The figures come first, so that a folder that cannot be written to does not withhold them.
+    console.print(table)
+    say(console, "Lengths are in the reference's unit, after alignment.", "dim")
+    write_evaluation(evaluation, args.result)
+    say(console, f"Wrote {args.result / SCORES} and {PICTURE}.")
+    return 0

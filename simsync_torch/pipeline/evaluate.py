@@ -1,0 +1,145 @@
+"""Compare a written result with reference poses."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from simsync_torch import metrics
+from simsync_torch.errors import SimSyncError
+from simsync_torch.io import folder
+from simsync_torch.io.report import read_report, write_report
+from simsync_torch.io.trajectory import Trajectory, associate, read_trajectory
+from simsync_torch.plots.evaluation import Comparison, draw_evaluation
+
+SCORES = "eval.json"
+PICTURE = "eval.png"
+
+Pairs = tuple[NDArray[np.int64], NDArray[np.int64]]
+
+
+@dataclass(frozen=True)
+class Scores:
+    """One trajectory's errors. Lengths are in the reference's unit."""
+
+    frames: int
+    compared: int
+    ate: float
+    ate_paper_alignment: float
+    rpe_translation: float
+    rpe_rotation_deg: float
+    mean_rotation_error_deg: float
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    truth: Path
+    scores: dict[str, Scores]  # by the trajectory's file name
+    comparisons: dict[str, Comparison]
+
+
+def evaluate(result: Path, truth: Path, *, max_time_difference: float = 0.01) -> Evaluation:
+    """Score the trajectory in the folder `result`, and the polished one if it is there."""
+    if not (result / folder.TRAJECTORY).is_file():
+        raise SimSyncError(
+            f"{result} holds no {folder.TRAJECTORY}. Give the folder that `simsync run` wrote; "
+            "a run that solves nothing writes no trajectory."
+        )
+    if not max_time_difference >= 0:
+        raise SimSyncError(f"--max-time-difference is {max_time_difference}. Give seconds, ≥ 0.")
+    reference = read_trajectory(truth)
+    scores, comparisons = {}, {}
+    for name in (folder.TRAJECTORY, folder.POLISHED_TRAJECTORY):
+        if not (result / name).exists():
+            continue
+        estimate = read_trajectory(result / name)
+        if reference.timestamps is None or estimate.timestamps is None:
+            ours, theirs = _pair_by_index(result / name, estimate, truth, reference)
+        else:
+            times = estimate.timestamps, reference.timestamps
+            ours, theirs = _pair_by_time(*times, truth, max_time_difference)
+        known = np.isfinite(reference.poses[theirs]).all((1, 2))
+        ours, theirs = ours[known], theirs[known]
+        if len(ours) < 2:
+            raise SimSyncError(
+                f"{truth} has a pose for {len(ours)} of the frames in {result / name}, and an "
+                "error needs two. Check that it belongs to this recording."
+            )
+        scores[name], comparisons[name] = _compare(estimate, ours, reference.poses[theirs])
+    return Evaluation(truth, scores, comparisons)
+
+
+def write_evaluation(evaluation: Evaluation, result: Path) -> None:
+    """Add eval.json and eval.png to the result."""
+    report = {"truth": evaluation.truth.resolve(), **vars(evaluation.scores[folder.TRAJECTORY])}
+    if polished := evaluation.scores.get(folder.POLISHED_TRAJECTORY):
+        report["polished"] = vars(polished)
+    with folder.staged_output(result, replace=False) as stage:
+        write_report(stage / SCORES, report)
+        names = result.resolve().name, evaluation.truth.name
+        draw_evaluation(stage / PICTURE, " against ".join(names), evaluation.comparisons)
+
+
+def _pair_by_time(
+    times: NDArray[np.float64], true_times: NDArray[np.float64], truth: Path, tolerance: float
+) -> Pairs:
+    """Each pose of the shorter trajectory with the nearest of the longer, as evo pairs them."""
+    if len(times) <= len(true_times):
+        ours, theirs = associate(times, true_times, tolerance)
+    else:
+        theirs, ours = associate(true_times, times, tolerance)
+    if not len(ours):
+        raise SimSyncError(
+            f"No timestamp in {truth} ({true_times.min():.3f} to {true_times.max():.3f}) is within "
+            f"{tolerance:g} s of the result's ({times.min():.3f} to {times.max():.3f}). Raise "
+            "--max-time-difference, or give poses without timestamps, one for each input frame."
+        )
+    return ours, theirs
+
+
+def _pair_by_index(path: Path, estimate: Trajectory, truth: Path, reference: Trajectory) -> Pairs:
+    """Each solved frame with the reference at its place in the whole input."""
+    report_path = path.with_name(folder.REPORT)
+    report = read_report(report_path)
+    try:
+        count = int(report["input_frames"])
+        indices = np.array([int(frame["index"]) for frame in report["frames"] if frame["solved"]])
+        if len(indices) != len(estimate.poses) or not 0 <= indices.min() <= indices.max() < count:
+            raise ValueError("the frames differ")
+    except (KeyError, TypeError, ValueError) as error:
+        raise SimSyncError(
+            f"{report_path} does not list the frames of {path}. Repeat `simsync run`, or give "
+            "reference poses with timestamps."
+        ) from error
+    if len(reference.poses) != count:
+        raise SimSyncError(
+            f"{truth} holds {len(reference.poses)} poses without timestamps, but the input had "
+            f"{count} frames. Give one pose for each frame of the whole input, also those that "
+            "--frames left out, or use the TUM format, which has timestamps."
+        )
+    return np.arange(len(indices)), indices
+
+
+def _compare(
+    estimate: Trajectory, rows: NDArray[np.int64], true_poses: NDArray[np.float64]
+) -> tuple[Scores, Comparison]:
+    pair = torch.from_numpy(estimate.poses[rows]), torch.from_numpy(true_poses)
+    translation, rotation = metrics.rpe(*pair)
+    scores = Scores(
+        frames=len(estimate.poses),
+        compared=len(rows),
+        ate=metrics.ate(*pair).item(),
+        ate_paper_alignment=metrics.ate(*pair, alignment="paper").item(),
+        rpe_translation=translation.item(),
+        rpe_rotation_deg=rotation.item(),
+        mean_rotation_error_deg=metrics.rotation_error_deg(*pair).item(),
+    )
+    return scores, Comparison(
+        frames=rows,
+        poses=metrics.align(*pair).numpy(),
+        true_poses=true_poses,
+        position_errors=metrics.position_errors(*pair).numpy(),
+        rotation_errors_deg=metrics.rotation_errors_deg(*pair).numpy(),
+    )

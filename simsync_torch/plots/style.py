@@ -1,0 +1,86 @@
+"""What the pictures share. Figures are drawn without pyplot, so no global state is touched."""
+
+import unicodedata
+from contextlib import suppress
+from pathlib import Path
+
+from matplotlib import font_manager
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+INK = "#1c2430"
+MUTED = "#66717f"
+FAINT = "#dde2e8"
+PANEL = "#f4f6f8"
+BLUE = "#2563c9"
+GREEN = "#178552"
+AMBER = "#c7780a"
+RED = "#d1353f"
+TIME = LinearSegmentedColormap.from_list("time", ["#1fb6d9", BLUE, "#a13fd0", "#f2542d"])
+
+DPI = 100
+_FONT = "DejaVu Sans"  # Comes with matplotlib.
+_MAX_TITLE = 48
+
+Box = tuple[float, float, float, float]  # left, bottom, width, height, as shares of the figure
+
+
+def new_figure(title: str, subtitle: str, size: tuple[float, float] = (16, 9)) -> Figure:
+    """A figure under a heading. The title may be any file name."""
+    figure = Figure(size, dpi=DPI, facecolor="white")
+    FigureCanvasAgg(figure)
+    if len(title) > _MAX_TITLE:
+        title = f"{title[: _MAX_TITLE // 2]}…{title[-_MAX_TITLE // 2 :]}"
+    title, fonts = _printable(title)
+    top = 1 - 0.55 / size[1], 1 - 0.88 / size[1]
+    figure.text(
+        0.025, top[0], title, size=21, color=INK, family=fonts, parse_math=False, usetex=False
+    )
+    figure.text(0.025, top[1], subtitle, size=12, color=MUTED, parse_math=False, usetex=False)
+    return figure
+
+
+def add_panel(figure: Figure, box: Box, title: str, x_label: str = "") -> Axes:
+    axes = figure.add_axes(box, facecolor=PANEL)
+    # A given y spares matplotlib a costly measurement of everything around the axes.
+    axes.set_title(title, loc="left", size=12, color=INK, y=1.0, pad=7)
+    axes.set_xlabel(x_label, size=9.5, color=MUTED)
+    axes.spines[:].set_visible(False)
+    axes.tick_params(length=0, labelsize=9, labelcolor=MUTED)
+    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=x_label == "frame"))
+    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axes.grid(color="white", linewidth=1)
+    axes.set_axisbelow(True)
+    return axes
+
+
+def save(figure: Figure, path: Path) -> None:
+    with path.open("wb") as stream:
+        figure.canvas.print_png(stream, pil_kwargs={"compress_level": 3})  # type: ignore[attr-defined]
+
+
+def _printable(text: str) -> tuple[str, list[str]]:
+    """The text and the installed fonts that draw it. What none can draw becomes an escape."""
+    text = unicodedata.normalize("NFC", text)
+    fonts = [_FONT]
+    missing = {letter for letter in text if letter.isprintable()}
+    missing -= _covered(missing, font_manager.findfont(_FONT))
+    for entry in font_manager.fontManager.ttflist:
+        regular = entry.style == "normal" and entry.weight == 400
+        # The "Last Resort" font claims every character and draws a box.
+        if missing and regular and "Last" not in entry.name:
+            found = _covered(missing, entry.fname)
+            fonts += [entry.name] if found else []
+            missing -= found
+    drawn = (c if c.isprintable() and c not in missing else ascii(c)[1:-1] for c in text)
+    return "".join(drawn), fonts
+
+
+def _covered(letters: set[str], font_file: str) -> set[str]:
+    with suppress(OSError, RuntimeError):  # The font may be gone since matplotlib listed it.
+        glyphs = font_manager.get_font(font_file).get_charmap()
+        return {letter for letter in letters if ord(letter) in glyphs}
+    return set()
