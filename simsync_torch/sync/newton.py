@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from simsync_torch.sync.factor import Factor
+from simsync_torch.sync.factor import Factor, add_diagonal
 from simsync_torch.sync.problem import Evaluation, Point, Problem
 from simsync_torch.sync.tangent import Tangent
 
@@ -12,11 +12,15 @@ CONVERGED = 1e-4
 """A step is the last if it promises less than this share of the cost's round-off."""
 
 
-def minimise(problem: Problem, start: Point) -> Evaluation:
+def minimise(problem: Problem, start: Point, friction: float = 0.0) -> Evaluation:
     """Take damped Newton steps on rotations and scales, with the best translations after each.
 
     Each item has its own damping and stops on its own, so its result does not depend on the
     others. The host waits for the device twice a step.
+
+    Args:
+        friction: stiffness to add in every direction, as a share of `Tangent.sizes`. It does not
+            move the minimum, and keeps frames that are free to turn from wandering.
     """
     at = problem.settle(start)
     running = problem.graph.free.any(1)
@@ -33,7 +37,10 @@ def minimise(problem: Problem, start: Point) -> Evaluation:
             if (~running | factor.definite & (promise <= CONVERGED * round_off)).all():
                 return problem.evaluate(tangent.move(step * running[:, None, None]))
 
-        factor = problem.factorise(tangent.hessian(at, damping.clamp_max(1)))
+        hessian = tangent.hessian(at, damping.clamp_max(1))
+        if friction:
+            hessian = add_diagonal(hessian, (friction * tangent.sizes()).diag_embed())
+        factor = problem.factorise(hessian)
         step, promise = _step(factor, gradient)
         trial = problem.settle(tangent.move(step / damping.clamp_min(1)[:, None, None]))
         accepted = running & factor.definite & (trial.cost <= at.cost + round_off)

@@ -17,6 +17,8 @@ from simsync_torch.sync.tangent import Tangent
 
 FINEST_TOLERANCE = 1e-11
 """A cloud's variance in some direction counts as none below this share of its Σ ‖p‖²."""
+SOFTEST_JOINT = 1e-8
+"""A frame on weak edges counts as free to move below this share of its natural stiffness."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,8 @@ def _loose(problem: Problem, start: Point, tolerance: float) -> Mask:
 
     (H + εD)⁻¹ εD keeps a vector's part in that null space, and all but erases the rest.
     """
-    at = minimise(problem, start)
+    tolerance = max(tolerance, SOFTEST_JOINT)
+    at = minimise(problem, start, friction=tolerance)
     tangent = Tangent(problem, at)
     sizes = tangent.sizes().clamp_min(1e-300)
     shift = tolerance * sizes
