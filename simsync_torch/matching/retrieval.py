@@ -80,7 +80,7 @@ def _cluster(points: Floats, random: np.random.Generator) -> Floats:
     centres = points[random.permutation(len(points))[:_WORDS]]
     for _ in range(_LLOYD_STEPS):
         residuals, counts = _sum_residuals(points, centres)
-        centres = centres + residuals / np.maximum(counts, 1)
+        centres += residuals / np.maximum(counts, 1)
     return centres
 
 
