@@ -1,0 +1,144 @@
+"""Does training through the layer improve poses and depth?
+
+    python -m benchmarks.finetune --data ../shared/data --out DIR
+
+A network learns depth from three other scenes (before.ckpt). It is then fine-tuned on
+freiburg1_xyz_train without depth labels: on reference poses (after.ckpt), and on no labels at all
+(self_supervised.ckpt). Each is scored by `simsync run` on freiburg1_xyz, which shows the same desk
+but shares no frame with the training set.
+"""
+
+import argparse
+import json
+import sys
+import time
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import torch
+from rich.console import Console
+from rich.table import Table
+
+from simsync_torch import metrics
+from simsync_torch.cli.main import main as simsync
+from simsync_torch.depth.checkpoint import save_depth
+from simsync_torch.depth.load import load_depth
+from simsync_torch.depth.refine import DEFAULT_STEPS
+from simsync_torch.errors import SimSyncError
+from simsync_torch.io.inputs import open_recording
+from simsync_torch.io.recording import Recording
+from simsync_torch.io.trajectory import associate, read_trajectory
+from simsync_training.cli import TrainingCLI
+
+CONFIGS = Path(__file__).parents[1] / "configs"
+PRETRAINING = ("hololens", "freiburg3_cabinet", "freiburg3_notexture")
+FINE_TUNING = "freiburg1_xyz_train"
+EVALUATION = "freiburg1_xyz"
+COLUMNS = {
+    "checkpoint": ("Checkpoint", "{}"),
+    "refine": ("--refine", "{}"),
+    "solved": ("Solved", "{}"),
+    "certified": ("Certified", "{}"),
+    "ate_m": ("ATE (m)", "{:.4f}"),
+    "rpe_deg": ("RPE (°)", "{:.3f}"),
+    "abs_rel": ("AbsRel", "{:.4f}"),
+}
+
+
+def train(config: str, sources: list[Any], result: Path, start: Path | None = None) -> Path:
+    """Run a shipped config on these sources, and save the network alone as `result`."""
+    arguments = [
+        "fit",
+        f"--config={CONFIGS / config}",
+        f"--data.train={json.dumps(sources)}",
+        f"--data.cache_dir={result.parent / 'matches'}",
+        f"--trainer.default_root_dir={result.parent / 'training' / result.stem}",
+        f"--trainer.enable_progress_bar={sys.stderr.isatty()}",
+        "--trainer.enable_model_summary=false",
+        *([] if start is None else [f"--model.depth={start}"]),
+    ]
+    save_depth(TrainingCLI(arguments).model.network, result)
+    return result
+
+
+def pose_errors(recording: Recording, checkpoint: Path, refine: int) -> dict[str, Any]:
+    """Score the trajectory that `simsync run` finds with this network."""
+    out = checkpoint.parent / "evaluation" / f"{checkpoint.stem}_refine{refine}"
+    options = [f"--depth={checkpoint}", f"--refine={refine}", f"--out={out}"]
+    if simsync(["run", str(recording.source), *options]) != 0:
+        raise SimSyncError(f"simsync run found no poses with {checkpoint}. It printed why, above.")
+    estimate = read_trajectory(out / "trajectory.txt")
+    truth = read_trajectory(recording.source / "groundtruth.txt")
+    assert estimate.timestamps is not None and truth.timestamps is not None
+    own, reference = associate(estimate.timestamps, truth.timestamps, 0.01)
+    poses = torch.from_numpy(estimate.poses[own]), torch.from_numpy(truth.poses[reference])
+    return {
+        "solved": len(estimate.poses),
+        "certified": json.loads((out / "report.json").read_text())["certificate"]["certified"],
+        "ate_m": metrics.ate(*poses).item(),
+        "rpe_deg": metrics.rpe(*poses)[1].item(),
+    }
+
+
+@torch.no_grad()
+def depth_error(recording: Recording, checkpoint: Path) -> float:
+    """The mean AbsRel of the network's own, unrefined maps against the sensor's."""
+    network, errors = load_depth(checkpoint).eval(), []
+    for index in range(len(recording.frames)):
+        image = torch.from_numpy(recording.image(index)).permute(2, 0, 1)
+        depth = network(image[None] / 255)[0]
+        errors.append(metrics.abs_rel(depth, torch.from_numpy(recording.depth(index))))
+    return torch.stack(errors).nanmean().item()
+
+
+def run(data: Path, out: Path) -> list[dict[str, Any]]:
+    """Train the three networks and score each, without and with refinement."""
+    for name in (*PRETRAINING, FINE_TUNING):
+        open_recording(data / name)  # Fail now, and not after minutes of training.
+    recording = open_recording(data / EVALUATION)
+
+    before = train("depth.yaml", [str(data / name) for name in PRETRAINING], out / "before.ckpt")
+    desk = [{"path": str(data / FINE_TUNING), "own_depth": False}]
+    after = train("poses.yaml", desk, out / "after.ckpt", before)
+    unlabelled = train("self_supervised.yaml", desk, out / "self_supervised.ckpt", before)
+
+    rows = []
+    for checkpoint in (before, after, unlabelled):
+        abs_rel = depth_error(recording, checkpoint)
+        for refine in (0, DEFAULT_STEPS):
+            errors = pose_errors(recording, checkpoint, refine)
+            rows.append(
+                {"checkpoint": checkpoint.name, "refine": refine, **errors, "abs_rel": abs_rel}
+            )
+    return rows
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("--data", type=Path, required=True, help="the folder of the recordings")
+    parser.add_argument("--out", type=Path, required=True, help="for checkpoints, logs and results")
+    args = parser.parse_args()
+    started = time.monotonic()
+    try:
+        with redirect_stdout(sys.stderr):
+            rows = run(args.data.resolve(), args.out.resolve())
+    except SimSyncError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    seconds = time.monotonic() - started
+    results = {"format_version": 1, "seconds": seconds, "rows": rows}
+    (args.out / "results.json").write_text(json.dumps(results, indent=2) + "\n")
+
+    caption = f"AbsRel is of the network's unrefined depth. {seconds / 60:.1f} minutes in all."
+    table = Table(*(title for title, _ in COLUMNS.values()), title=EVALUATION, caption=caption)
+    for row in rows:
+        table.add_row(*(form.format(row[key]) for key, (_, form) in COLUMNS.items()))
+    Console(width=100).print(table)
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,16 @@
+# Fine-tune through the layer with no labels: matches must reproject onto each other.
+#   simsync-train fit --config configs/self_supervised.yaml --data.train '[RECORDING, ...]'
+model:
+  depth: runs/depth/version_0/checkpoints/last.ckpt  # from depth.yaml; or hf:ID
+  freeze_encoder: true
+  pose_weight: 0.0
+  reprojection_weight: 1.0
+  anchor_weight: 1.0
+  learning_rate: 0.001
+data:
+  clip_length: 5
+  frame_steps: [4, 2]
+  batch_size: 2
+trainer:
+  default_root_dir: runs/self_supervised
+  max_steps: 250

@@ -1,0 +1,117 @@
+"""Clips from recordings: their geometry, their windows and their flaws."""
+
+import pickle
+
+import numpy as np
+import pytest
+import torch
+
+from simsync_torch.errors import SimSyncError, SimSyncWarning
+from simsync_training import ClipDataModule, Source
+from simsync_training.clips import Batch, sliding_windows, tiling_windows
+from simsync_training.footage import fit_view
+from support.rooms import write_room
+
+
+def training_set(*sources, **options):
+    data = ClipDataModule(train=list(sources), **{"cache_dir": None, "clip_length": 3} | options)
+    data.setup("fit")
+    return data.datasets["train"]
+
+
+def world_points(clip, frame, pixels):
+    """Lift by hand, with the clip's own depth, intrinsics and reference poses."""
+    view, pose = clip.views[frame], clip.true_poses[frame]
+    x, y = pixels.round().long().T
+    rays = torch.cat([pixels, torch.ones(len(pixels), 1)], dim=1) @ view.intrinsics.inverse().T
+    return (rays * view.depth[y, x, None]) @ pose[:3, :3].T + pose[:3, 3]
+
+
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_matches_depth_intrinsics_and_poses_of_a_resized_clip_agree(tmp_path, mirrored):
+    write_room(tmp_path, 3)
+    clip = training_set(str(tmp_path), image_size=(180, 200), mirror=True)[int(mirrored)]
+    assert clip.views[0].image.shape == (3, 180, 200)
+    assert clip.matches.edges.tolist() == [[0, 1], [0, 2], [1, 2]]
+    real = clip.matches.weights[1] > 0
+    first = world_points(clip, 0, clip.matches.keypoints_i[1, real])
+    last = world_points(clip, 2, clip.matches.keypoints_j[1, real])
+    assert len(first) > 30
+    assert (first - last).norm(dim=1).median() < 0.015
+    torch.testing.assert_close(clip.true_poses.det(), torch.ones(3))
+
+
+@pytest.mark.parametrize("size", [(45, 60), (60, 40), (150, 260)])
+def test_a_spot_stays_on_its_ray_through_scaling_cropping_and_mirroring(size):
+    y, x = np.mgrid[:90, :120]
+    spot = 255 * np.exp(-((x - 66) ** 2 + (y - 40) ** 2) / 18)
+    intrinsics = np.array([[100.0, 0, 56], [0, 110, 51], [0, 0, 1]])
+    view = fit_view(spot.round().astype(np.uint8)[..., None].repeat(3, -1), None, intrinsics, size)
+    for seen, ray in [(view, [0.1, -0.1, 1]), (view.mirrored(), [-0.1, -0.1, 1])]:
+        y, x = np.mgrid[: size[0], : size[1]]
+        centroid = [np.average(axis, weights=seen.image[0].numpy()) for axis in (x, y)]
+        np.testing.assert_allclose(centroid, (seen.intrinsics.numpy() @ ray)[:2], atol=0.02)
+
+
+def test_training_windows_slide_at_each_step():
+    assert [list(run) for run in sliding_windows(5, 3, [2, 1])] == [
+        [0, 2, 4], [0, 1, 2], [1, 2, 3], [2, 3, 4]
+    ]  # fmt: skip
+    assert [list(run) for run in sliding_windows(2, 1, [2, 1])] == [[0], [1]]
+    assert [list(run) for run in sliding_windows(2, 5, [3, 1])] == [[0, 1]]
+
+
+def test_other_windows_cover_every_frame_and_every_motion():
+    assert [list(run) for run in tiling_windows(6, 3, 1)] == [[0, 1, 2], [2, 3, 4], [4, 5]]
+    assert [list(run) for run in tiling_windows(5, 3, 2)] == [[0, 2, 4]]
+    assert [list(run) for run in tiling_windows(2, 1, 1)] == [[0], [1]]
+    assert [list(run) for run in tiling_windows(1, 4, 1)] == [[0]]
+
+
+def test_a_damaged_frame_is_left_out_and_its_clip_padded(tmp_path):
+    write_room(tmp_path, 4, size=(48, 64))
+    damaged = tmp_path / "images" / "000000.png"
+    damaged.write_bytes(damaged.read_bytes()[:300])
+    dataset = pickle.loads(pickle.dumps(training_set(str(tmp_path))))
+    with pytest.warns(SimSyncWarning, match="000000.png"):
+        batch = Batch.collate([dataset[0], dataset[1]])
+    assert batch.timestamps == [[1, 2], [1, 2, 3]]
+    assert batch.present.tolist() == [[True, True, False], [True, True, True]]
+    assert batch.true_poses[0, 2].isnan().all()
+    assert torch.equal(batch.images[0, :2], batch.images[1, :2])
+
+
+def test_a_clip_with_no_readable_frame_has_nothing_to_learn_from(tmp_path):
+    write_room(tmp_path, 2, size=(48, 64))
+    dataset = training_set(str(tmp_path), clip_length=1)
+    (tmp_path / "images" / "000001.png").unlink()
+    with pytest.warns(SimSyncWarning):
+        batch = Batch.collate([dataset[1]])
+    assert batch.true_poses.isnan().all()
+    assert not batch.true_depth.any()
+    assert not batch.matches.weights.any()
+
+
+def test_a_source_takes_the_options_of_the_run_command(tmp_path):
+    write_room(tmp_path, 5, size=(48, 64))
+    source = Source(str(tmp_path), frames="::2", intrinsics="70,71,31,23", own_depth=False)
+    (clip,) = training_set(source)
+    assert clip.timestamps == [0, 2, 4]
+    assert clip.views[0].intrinsics.tolist() == [[70, 0, 31], [0, 71, 23], [0, 0, 1]]
+    assert not clip.views[0].depth.any()
+
+
+@pytest.mark.parametrize(
+    ("source", "options", "message"),
+    [
+        ("room:x", {}, "room:SEED"),
+        (Source("room:0", frames="900:"), {}, "selects none"),
+        ("no/such/folder", {}, "no/such/folder"),
+        ("room:0", {"frame_steps": [2, 0]}, "data.frame_steps"),
+        ("room:0", {"batch_size": 0}, "data.batch_size"),
+        ("room:0", {"matcher": "orb"}, "matcher"),
+    ],
+)
+def test_bad_settings_are_named(source, options, message):
+    with pytest.raises(SimSyncError, match=message):
+        training_set(source, **options)

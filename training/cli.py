@@ -1,0 +1,135 @@
+"""The command `simsync-train`."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from simsync_torch.depth.checkpoint import read_checkpoint
+from simsync_torch.errors import SimSyncError, SimSyncWarning
+from simsync_training.data import ClipDataModule
+from simsync_training.module import SimSyncModule
+from simsync_training.predictions import TrajectoryWriter
+
+DEFAULT_STEPS = 200
+TRAINER_DEFAULTS = {
+    "default_root_dir": "runs",
+    "devices": 1,
+    "gradient_clip_val": 1.0,
+    "log_every_n_steps": 10,
+    "num_sanity_val_steps": 0,
+}
+CHECKPOINT_DEFAULTS = {
+    "checkpoint.every_n_train_steps": 100,
+    "checkpoint.save_last": True,
+    "checkpoint.save_top_k": 0,
+}
+EXPECTED_WARNINGS = (
+    r".*does not have many workers",  # Frames and matches are cached.
+    r".*module\(s\) in eval mode",  # The encoder is meant to be.
+    r".*treespec, LeafSpec",  # Between Lightning and PyTorch.
+    r"Total length of `list` across ranks is zero",  # Validation is optional.
+    r"The dirpath has changed",  # A resumed run gets a folder of its own.
+    r"LightningCLI's args parameter",
+    r"Experiment logs directory .* exists and is not empty",  # Both loggers share it.
+)
+
+
+class TrainingCLI(LightningCLI):
+    """Lightning's command line, with the logs, checkpoints and results of a run in one folder."""
+
+    def __init__(self, args: Sequence[str] | None = None) -> None:
+        self.writer = TrajectoryWriter()
+        with warnings.catch_warnings():
+            # Lightning's use of jsonargparse is nothing that a user could put right.
+            warnings.filterwarnings("ignore", category=DeprecationWarning, module="lightning")
+            for message in EXPECTED_WARNINGS:
+                warnings.filterwarnings("ignore", message)
+            super().__init__(
+                SimSyncModule,
+                ClipDataModule,
+                trainer_defaults=TRAINER_DEFAULTS | {"callbacks": [self.writer]},
+                seed_everything_default=0,
+                parser_kwargs={
+                    "prog": "simsync-train",
+                    "description": SimSyncModule.__doc__.split("\n")[0],
+                },
+                save_config_kwargs={"overwrite": True},
+                args=None if args is None else list(args),
+                auto_configure_optimizers=False,
+                load_from_checkpoint_support=False,
+            )
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_lightning_class_args(ModelCheckpoint, "checkpoint")
+        parser.set_defaults(CHECKPOINT_DEFAULTS)
+
+    def _parse_ckpt_path(self) -> None:
+        """Take the model's settings from --ckpt_path, and the network too: no download."""
+        command = self.config["subcommand"]
+        if (path := self.config[command].get("ckpt_path")) is None:
+            return
+        if "optimizer_states" not in read_checkpoint(Path(path)):
+            raise SimSyncError(
+                f"--ckpt_path {path} holds a network but no run. Give it as --model.depth."
+            )
+        super()._parse_ckpt_path()
+        model = self.config[command]["model"]
+        model["depth"], model["pretrained"], model["resolution"] = str(path), True, None
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        settings = self.config_init[self.subcommand]["trainer"]
+        root = settings["default_root_dir"] or "."
+        try:
+            Path(root).mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise SimSyncError(
+                f"trainer.default_root_dir {root} cannot be made: {error.strerror}. Name a "
+                "writable folder."
+            ) from error
+        if settings["logger"] in (None, True):
+            board = TensorBoardLogger(root, name="", default_hp_metric=False)
+            kwargs["logger"] = [board, CSVLogger(root, name="", version=board.version)]
+        if settings["max_steps"] == -1 and settings["max_epochs"] is settings["max_time"] is None:
+            kwargs["max_steps"] = DEFAULT_STEPS
+        return super().instantiate_trainer(**kwargs)
+
+    def after_fit(self) -> None:
+        """Save the last step, which the checkpoints at intervals may have missed."""
+        callback = self.trainer.checkpoint_callback
+        if isinstance(callback, ModelCheckpoint) and not self.trainer.fast_dev_run:
+            self.checkpoint = Path(callback.last_model_path or f"{callback.dirpath}/last.ckpt")
+            self.trainer.save_checkpoint(self.checkpoint, weights_only=False)
+            self.trainer.print(f"Wrote {self.checkpoint}. Give it to `simsync run` as --depth.")
+
+    def after_predict(self) -> None:
+        if self.trainer.is_global_zero:
+            print(f"Wrote the trajectories to {self.writer.folder}.")
+
+
+def main(args: Sequence[str] | None = None) -> int:
+    """Run a subcommand. The exit status is 0, or 2 for bad input."""
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def show_notice(message: Warning | str, category: type[Warning], *where: Any) -> None:
+            if issubclass(category, SimSyncWarning):
+                print(f"notice: {message}", file=sys.stderr)
+            else:
+                show(message, category, *where)
+
+        warnings.showwarning = show_notice  # type: ignore[assignment]
+        try:
+            TrainingCLI(args)
+        except (SimSyncError, MisconfigurationException) as error:
+            # A loader's worker sends its error on with its traceback in front.
+            print(f"error: {str(error).rpartition('SimSyncError: ')[2].strip()}", file=sys.stderr)
+            return 2
+    return 0

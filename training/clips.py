@@ -1,0 +1,166 @@
+"""Short runs of frames, with their matches and references, and batches of them."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+from torch.utils.data import Dataset
+
+from simsync_torch.errors import SimSyncWarning
+from simsync_torch.io.recording import FrameError
+from simsync_torch.matching.matches import Matches
+from simsync_training.footage import Footage, Size, View
+from simsync_training.match_cache import MatchCache
+from simsync_training.recent import Recent
+
+
+class Window(NamedTuple):
+    """Where a clip lies in the footage."""
+
+    footage: int
+    frames: range
+    mirrored: bool = False
+
+
+@dataclass(frozen=True)
+class Clip:
+    """N frames of one piece of footage."""
+
+    name: str
+    timestamps: list[float]
+    views: list[View]
+    true_poses: Tensor  # [N, 4, 4]
+    matches: Matches
+
+
+@dataclass(frozen=True)
+class Batch:
+    """B clips, each padded to N frames by repeating its last."""
+
+    names: list[str]
+    timestamps: list[list[float]]  # without the padding
+    digests: list[str]  # of the B · N images
+    images: Tensor  # [B, N, 3, H, W] uint8
+    intrinsics: Tensor  # [B, N, 3, 3]
+    true_depth: Tensor  # [B, N, H, W], 0 where there is none
+    true_poses: Tensor  # [B, N, 4, 4], NaN where there is none
+    num_frames: Tensor  # [B]
+    matches: Matches
+
+    @staticmethod
+    def collate(clips: Sequence[Clip]) -> "Batch":
+        """Stack clips of any lengths."""
+        lengths = [len(clip.views) for clip in clips]
+        shape = len(clips), max(lengths)
+        views = [clip.views[min(n, len(clip.views) - 1)] for clip in clips for n in range(shape[1])]
+        poses = [clip.true_poses for clip in clips]
+        return Batch(
+            names=[clip.name for clip in clips],
+            timestamps=[clip.timestamps for clip in clips],
+            digests=[view.digest for view in views],
+            images=torch.stack([view.image for view in views]).unflatten(0, shape),
+            intrinsics=torch.stack([view.intrinsics for view in views]).unflatten(0, shape),
+            true_depth=torch.stack([view.depth for view in views]).unflatten(0, shape),
+            true_poses=pad_sequence(poses, batch_first=True, padding_value=torch.nan),
+            num_frames=torch.tensor(lengths, device="cpu"),
+            matches=Matches.stack([clip.matches for clip in clips]),
+        )
+
+    @property
+    def present(self) -> Tensor:
+        """[B, N], false for padding."""
+        frames = torch.arange(self.images.shape[1], device=self.images.device)
+        return frames < self.num_frames[:, None]
+
+    def to(self, device: torch.device | str, non_blocking: bool = False) -> "Batch":
+        """The same batch on another device."""
+        parts = ((field.name, getattr(self, field.name)) for field in fields(self))
+        moved = {
+            name: part.to(device, non_blocking=non_blocking)
+            for name, part in parts
+            if isinstance(part, Tensor | Matches)
+        }
+        return replace(self, **moved)  # type: ignore[arg-type]
+
+
+def sliding_windows(num_frames: int, length: int, steps: Sequence[int]) -> list[range]:
+    """Every run of `length` frames at each step; or, if none fits, the longest at the least."""
+    runs = [
+        range(start, start + length * step, step)
+        for step in steps
+        for start in range(num_frames - (length - 1) * step)
+    ]
+    return list(dict.fromkeys(runs)) or [range(0, num_frames, min(steps))]
+
+
+def tiling_windows(num_frames: int, length: int, step: int) -> list[range]:
+    """Runs of `length` frames that cover each `step`th frame.
+
+    Each starts on the last frame of the one before, so that no motion falls between two runs.
+    """
+    frames = range(0, num_frames, step)
+    shared = min(1, length - 1)
+    starts = range(0, max(1, len(frames) - shared), length - shared)
+    return [frames[start : start + length] for start in starts]
+
+
+class ClipDataset(Dataset[Clip]):
+    """The clips at given windows. Frames that turn out to be unreadable are left out of them."""
+
+    def __init__(
+        self,
+        footage: Sequence[Footage],
+        windows: Sequence[Window],
+        *,
+        size: Size,
+        matches: MatchCache,
+        max_gap: int,
+        cached_frames: int,
+    ) -> None:
+        self.footage, self.windows = footage, windows
+        self._size, self._matches, self._max_gap = size, matches, max_gap
+        self._views: Recent[View | None] = Recent(cached_frames)
+
+    def __len__(self) -> int:
+        return len(self.windows)
+
+    def __getitem__(self, index: int) -> Clip:
+        number, frames, mirrored = self.windows[index]
+        footage = self.footage[number]
+        found = {
+            frame: view.mirrored() if mirrored else view
+            for frame in frames
+            if (view := self._views.get((number, frame), partial(self._read, footage, frame)))
+        }
+        name = f"{number:03d}_{footage.name}_{frames[0]:06d}"
+        if not found:
+            return self._blank(name, footage.timestamps[frames[0]])
+        views, poses = list(found.values()), footage.poses[list(found)]
+        # Centred while still in float64: a reference may lie far from its origin.
+        poses[:, :3, 3] -= poses[:, :3, 3].nanmean(0)
+        if mirrored:
+            reflection = poses.new_tensor([-1, 1, 1, 1])
+            poses = reflection[:, None] * poses * reflection
+        timestamps = [footage.timestamps[frame] for frame in found]
+        return Clip(
+            name, timestamps, views, poses.float(), self._matches.clip(views, self._max_gap)
+        )
+
+    def _read(self, footage: Footage, frame: int) -> View | None:
+        try:
+            return footage.view(frame, self._size)
+        except FrameError as error:
+            warnings.warn(f"{error} The frame is left out.", SimSyncWarning, stacklevel=2)
+            return None
+
+    def _blank(self, name: str, timestamp: float) -> Clip:
+        """One black frame without references. Dropping the clip would put ranks out of step."""
+        depth = torch.zeros(self._size, device="cpu")
+        view = View(depth.byte().repeat(3, 1, 1), depth, torch.eye(3, device="cpu"))
+        poses = depth.new_full((1, 4, 4), torch.nan)
+        return Clip(name, [timestamp], [view], poses, self._matches.clip([view], self._max_gap))

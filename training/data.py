@@ -1,0 +1,170 @@
+"""The Lightning data module."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from textwrap import shorten
+
+from lightning.pytorch import LightningDataModule
+from lightning.pytorch.utilities import rank_zero_info
+from torch.utils.data import DataLoader
+
+from simsync_torch.errors import SimSyncError
+from simsync_torch.matching.choices import build_matcher
+from simsync_torch.matching.frame_matcher import FrameMatcher
+from simsync_training.clips import (
+    Batch,
+    Clip,
+    ClipDataset,
+    Window,
+    sliding_windows,
+    tiling_windows,
+)
+from simsync_training.footage import Size, Source, open_footage
+from simsync_training.match_cache import MatchCache
+
+LONGER_SIDE = 400
+ROOMS = {
+    "train": ["room:0", "room:1", "room:2", "room:3"],
+    "val": ["room:100"],
+    "test": ["room:101"],
+    "predict": ["room:101"],
+}
+SPLITS = {"fit": ["train", "val"], "validate": ["val"], "test": ["test"], "predict": ["predict"]}
+
+
+class ClipDataModule(LightningDataModule):
+    """Clips from recordings. With no source at all, they come from rendered rooms.
+
+    Args:
+        train: the sources to train on: paths, "room:SEED", or a `Source` with options.
+        val: those to validate on.
+        test: those to test on.
+        predict: those whose trajectories `predict` writes.
+        clip_length: the frames of a clip. 1 is enough for the depth loss, and matches nothing.
+        frame_steps: training clips take every nth frame, for each n here. Others use the first.
+        mirror: also train on every clip's mirror image.
+        image_size: height and width, to which images are scaled and cropped. By default the shape
+            of each split's first source, shrunk to 400 pixels.
+        batch_size: the clips of a step, on each device.
+        matcher: sift, kornia-sift or disk-lightglue.
+        max_matches: the most matches kept for a pair of frames.
+        max_gap: each frame of a clip is matched with this many that follow it.
+        cache_dir: where matches are kept. Runs can share it. None keeps none.
+        cached_frames: the decoded frames that each worker keeps in memory, at about 1 MB each.
+        num_workers: the processes that read and match, for each device.
+    """
+
+    def __init__(
+        self,
+        *,
+        train: list[str | Source] | None = None,
+        val: list[str | Source] | None = None,
+        test: list[str | Source] | None = None,
+        predict: list[str | Source] | None = None,
+        clip_length: int = 5,
+        frame_steps: Sequence[int] = (1,),
+        mirror: bool = False,
+        image_size: tuple[int, int] | None = None,
+        batch_size: int = 2,
+        matcher: str = "sift",
+        max_matches: int = 400,
+        max_gap: int = 4,
+        cache_dir: str | None = "runs/matches",
+        cached_frames: int = 400,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__()
+        for name, values, least in [
+            ("clip_length", [clip_length], 1),
+            ("frame_steps", frame_steps, 1),
+            ("image_size", image_size or [LONGER_SIDE], 32),
+            ("batch_size", [batch_size], 1),
+            ("max_gap", [max_gap], 1),
+            ("cached_frames", [cached_frames], 0),
+            ("num_workers", [num_workers], 0),
+        ]:
+            if not values or any(not isinstance(n, int) or n < least for n in values):
+                raise SimSyncError(
+                    f"data.{name} holds {list(values)}. Give whole numbers of at least {least}."
+                )
+        given = {"train": train, "val": val, "test": test, "predict": predict}
+        self._sources = {
+            split: _as_sources(split, entries or [])
+            for split, entries in (given if any(given.values()) else ROOMS).items()
+        }
+        self.clip_length = clip_length
+        self._frame_steps, self._mirror, self._image_size = frame_steps, mirror, image_size
+        self._batch_size, self._num_workers = batch_size, num_workers
+        self._max_gap, self._cached_frames = max_gap, cached_frames
+        self._matches = MatchCache(
+            # On the CPU, since a loader's workers cannot share the trainer's GPU.
+            FrameMatcher(
+                build_matcher(matcher, "cpu"), graph="exhaustive", max_matches=max_matches
+            ),
+            None if cache_dir is None else Path(cache_dir).expanduser(),
+        )
+        self.datasets: dict[str, ClipDataset] = {}
+
+    def setup(self, stage: str) -> None:
+        needed = SPLITS[stage][0]
+        if not self._sources[needed]:
+            raise SimSyncError(f"data.{needed} names no source. Give --data.{needed} '[PATH]'.")
+        for split in SPLITS[stage]:
+            if self._sources[split] and split not in self.datasets:
+                self.datasets[split] = self._dataset(split)
+
+    def train_dataloader(self) -> DataLoader[Clip]:
+        return self._loader("train")
+
+    def val_dataloader(self) -> DataLoader[Clip] | list[DataLoader[Clip]]:
+        return self._loader("val") if "val" in self.datasets else []
+
+    def test_dataloader(self) -> DataLoader[Clip]:
+        return self._loader("test")
+
+    def predict_dataloader(self) -> DataLoader[Clip]:
+        return self._loader("predict")
+
+    def _dataset(self, split: str) -> ClipDataset:
+        footage = [open_footage(source) for source in self._sources[split]]
+        windows = []
+        for number, each in enumerate(footage):
+            if split == "train":
+                runs = sliding_windows(len(each.poses), self.clip_length, self._frame_steps)
+            else:
+                runs = tiling_windows(len(each.poses), self.clip_length, self._frame_steps[0])
+            windows += [Window(number, run) for run in runs]
+        if split == "train" and self._mirror:
+            windows += [window._replace(mirrored=True) for window in windows]
+        height, width = self._image_size or _shrunk(footage[0].size)
+        names = shorten(", ".join(each.name for each in footage), 60)
+        rank_zero_info(f"{split}: {len(windows)} clips of {width}×{height} pixels from {names}")
+        return ClipDataset(
+            footage,
+            windows,
+            size=(height, width),
+            matches=self._matches,
+            max_gap=self._max_gap,
+            cached_frames=self._cached_frames,
+        )
+
+    def _loader(self, split: str) -> DataLoader[Clip]:
+        return DataLoader(
+            self.datasets[split],
+            self._batch_size,
+            shuffle=split == "train",
+            collate_fn=Batch.collate,
+            num_workers=self._num_workers,
+            persistent_workers=self._num_workers > 0,
+        )
+
+
+def _as_sources(split: str, entries: Sequence[str | Source]) -> list[Source]:
+    if not isinstance(entries, list | tuple):
+        raise SimSyncError(f"data.{split} is {entries!r}. Give a list of sources.")
+    return [entry if isinstance(entry, Source) else Source(str(entry)) for entry in entries]
+
+
+def _shrunk(size: Size) -> Size:
+    factor = min(1, LONGER_SIDE / max(size))
+    return max(1, round(size[0] * factor)), max(1, round(size[1] * factor))

@@ -1,0 +1,47 @@
+"""What is logged of a batch: errors against the references, and pictures of depth."""
+
+import matplotlib
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from simsync_torch import metrics
+from simsync_torch.geometry.lifting import has_depth
+from simsync_torch.sync.solution import Solution
+from simsync_training.clips import Batch
+
+PICTURED_CLIPS = 4
+
+
+@torch.no_grad()
+def score(batch: Batch, depth: Tensor, solution: Solution | None) -> dict[str, Tensor]:
+    """Each measure for every frame or clip of the batch, NaN where it cannot be taken."""
+    scores = {"abs_rel": metrics.abs_rel(depth, batch.true_depth).where(batch.present, torch.nan)}
+    if solution is None:
+        return scores
+    trajectories = solution.poses, batch.true_poses, solution.solved
+    compared = (solution.solved & batch.true_poses.isfinite().flatten(-2).all(-1)).sum(-1)
+    return scores | {
+        # A similarity maps any two positions onto any other two, so ATE needs three.
+        "ate": metrics.ate(*trajectories).where(compared > 2, torch.nan),
+        "rpe_deg": metrics.rpe(*trajectories)[1].where(compared > 1, torch.nan),
+        "solved": solution.solved.float().where(batch.present, torch.nan),
+        "certified": solution.certificate.certified.float(),
+    }
+
+
+@torch.no_grad()
+def depth_picture(batch: Batch, depth: Tensor) -> Tensor:
+    """[3, H, W] uint8: a row for each clip, with its first image, its depth and the reference.
+
+    Colours run from half a map's median depth (bright) to twice it (dark). Holes are black.
+    """
+    images = batch.images[:PICTURED_CLIPS, 0].cpu()
+    columns = [images]
+    for maps in (depth, batch.true_depth):
+        maps = interpolate(maps[:PICTURED_CLIPS, :1].float().cpu(), images.shape[-2:])[:, 0]
+        maps = maps.where(has_depth(maps), torch.nan)
+        octaves = (maps / maps.flatten(1).nanmedian(1).values[:, None, None]).log2()
+        colours = matplotlib.colormaps["plasma"]((0.5 - octaves / 2).numpy(), bytes=True)
+        columns.append(torch.from_numpy(colours[..., :3]).permute(0, 3, 1, 2))
+    return torch.cat(list(torch.cat(columns, dim=-1)), dim=-2)
