@@ -44,6 +44,7 @@ def simulate(
     outlier_rate: float = 0.0,
     reach: int = 2,
     loops: int = 0,
+    laps: int = 1,
     seed: int = 0,
 ) -> Simulation:
     """Observe a cloud drawn from N(0, I), each frame with its own noise and depth scale.
@@ -57,9 +58,10 @@ def simulate(
         reach: each frame is paired with this many successors, and a circle is closed. The paper
             does not say which pairs it uses.
         loops: the number of further pairs, drawn at random.
+        laps: how often a circle is run. Every tenth frame is paired with the one a lap before.
     """
     rng = np.random.default_rng(seed)
-    centres = _centres(path, num_frames, rng)
+    centres = _centres(path, num_frames, laps, rng)
     rotations = _facing_origin(centres)
     scales = np.r_[1.0, rng.uniform(*scale_range, num_frames - 1)]
     exact = (rng.normal(size=(num_points, 3)) - centres[:, None]) @ rotations
@@ -67,6 +69,8 @@ def simulate(
     observed = (exact + noise * rng.normal(size=exact.shape)) / scales[:, None, None]
 
     edges = _pairs(num_frames, reach, loops, path == "circle", rng)
+    revisits = np.arange(num_frames // laps, num_frames, 10)[:, None] - [num_frames // laps, 0]
+    edges = np.concatenate([edges, revisits])
     shared = visible[edges[:, 0]] & visible[edges[:, 1]]
     # Cameras inside the cloud may share almost nothing. Such a pair gets a few points regardless.
     available = np.maximum(shared.sum(1), min(FEWEST_MATCHES, num_points))
@@ -97,9 +101,9 @@ def simulate(
     )
 
 
-def _centres(path: Path, count: int, rng: np.random.Generator) -> NDArray[np.float64]:
+def _centres(path: Path, count: int, laps: int, rng: np.random.Generator) -> NDArray[np.float64]:
     if path == "circle":
-        angles = np.linspace(0, 2 * np.pi, count, endpoint=False)
+        angles = np.linspace(0, 2 * np.pi * laps, count, endpoint=False)
         return 10 * np.stack([np.sin(angles), np.zeros(count), -np.cos(angles)], axis=1)
     if path == "line":
         return np.linspace([-1.5, 0, -10], [1.5, 0, -10], count)
