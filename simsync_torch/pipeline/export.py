@@ -19,7 +19,7 @@ from simsync_torch.io.scene import Cloud, SparseModel
 from simsync_torch.io.trajectory import write_trajectory
 from simsync_torch.pipeline.cloud import stack_clouds
 from simsync_torch.pipeline.images import export_images, needs_export
-from simsync_torch.pipeline.polish import PolishError, polish_reconstruction
+from simsync_torch.pipeline.polish import PolishError, bundle_adjust
 from simsync_torch.pipeline.reconstruction import Reconstruction
 from simsync_torch.pipeline.tracks import build_model
 from simsync_torch.progress import Progress, silent
@@ -54,17 +54,14 @@ def write_outputs(
     if not reconstruction.solved.any():
         return _write_unsolved(reconstruction, out)
 
+    start, seconds = time.perf_counter(), dict(reconstruction.seconds)
     notices: list[str] = []
-    seconds = dict(reconstruction.seconds)
-    model = None
+    model, polished = build_model(reconstruction), False
     if polish:
-        start = time.perf_counter()
-        model = _try_polish(reconstruction, notices, progress)
+        model, polished = _try_polish(model, notices, progress)
         seconds["polish"] = time.perf_counter() - start
-    polished = model is not None
+        start += seconds["polish"]
 
-    start = time.perf_counter()
-    model = model or build_model(reconstruction)
     cloud = stack_clouds(reconstruction, model)
     solved = np.flatnonzero(reconstruction.solved)
     timestamps = np.array([reconstruction.frames[i].timestamp for i in solved])
@@ -100,19 +97,19 @@ def _write_unsolved(reconstruction: Reconstruction, out: Path) -> list[str]:
 
 
 def _try_polish(
-    reconstruction: Reconstruction, notices: list[str], progress: Progress
-) -> SparseModel | None:
-    """The polished model. A failure must not cost the user the result that they already have."""
+    model: SparseModel, notices: list[str], progress: Progress
+) -> tuple[SparseModel, bool]:
+    """The model, and whether it is polished: a failure must not cost the user their result."""
     try:
-        model = polish_reconstruction(reconstruction, progress)
+        (model,) = map(bundle_adjust, progress([model], "Polishing", 1))
     except PolishError as error:
         notices.append(f"--polish was given up: {error}. Every file holds the unpolished poses.")
-        return None
+        return model, False
     notices.append(
         f"The certificate is for {folder.TRAJECTORY}. The polished poses have none; they are in "
         f"{folder.POLISHED_TRAJECTORY}, {folder.MODEL} and {folder.TRANSFORMS}."
     )
-    return model
+    return model, True
 
 
 def _place_images(

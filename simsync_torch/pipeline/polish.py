@@ -1,8 +1,23 @@
-"""Bundle adjustment from the certified solution, by pycolmap's Ceres."""
+"""Bundle adjustment from the certified solution. It is local, so its result has no certificate."""
 
-from importlib.util import find_spec
+from dataclasses import replace
+from importlib import import_module
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from simsync_torch.errors import SimSyncError
+from simsync_torch.io.scene import SparseModel
+from simsync_torch.pipeline.tracks import drop_outliers, triangulate
+
+# The virtual baseline over the median depth. At a focal length of 500 pixels, a depth error of 4%
+# then costs as much as one pixel: enough to hold the scale, while the images decide the rest.
+_BASELINE = 0.05
+_LOSS_SCALE_IN_MEDIANS = 2.0
+_MIN_LOSS_SCALE_PX = 0.5
+_MIN_OBSERVATIONS = 6  # With fewer, a camera's six unknowns would follow the noise.
 
 
 class PolishError(SimSyncError):
@@ -10,9 +25,54 @@ class PolishError(SimSyncError):
 
 
 def check_available() -> None:
-    if find_spec("pycolmap") is None:
-        raise SimSyncError("--polish needs pycolmap: pip install 'simsync-torch[colmap]'.")
+    try:
+        import_module("pycolmap")
+    except (ImportError, RuntimeError) as error:  # pycolmap raises the latter for a broken build.
+        raise SimSyncError(
+            f"--polish needs pycolmap ({error}). Install it: pip install 'simsync-torch[colmap]'"
+        ) from error
 
 
-def polish_reconstruction(reconstruction, progress):
-    raise PolishError("it is not written yet")
+def bundle_adjust(model: SparseModel, poses: NDArray[np.float64] | None = None) -> SparseModel:
+    """Minimise a robust reprojection error over the model's poses and points.
+
+    The first frame stays where it is, and the depths keep the unit. Observations that are still
+    far off afterwards are dropped.
+
+    Args:
+        poses: [N, 4, 4] to start from instead of the model's own, in the model's unit.
+    """
+    check_available()
+    from simsync_torch.pipeline.ceres import adjust
+
+    model = model if poses is None else triangulate(replace(model, poses=poses))
+    core = _well_observed(model)
+    errors = core.reprojection_errors()
+    errors = errors[np.isfinite(errors)]
+    if not len(errors):
+        raise PolishError("the frames share too few points")
+    loss_scale = max(_LOSS_SCALE_IN_MEDIANS * float(np.median(errors)), _MIN_LOSS_SCALE_PX)
+    adjusted = adjust(core, _anchors(core), _BASELINE * float(np.median(core.depth)), loss_scale)
+    if adjusted is None:
+        raise PolishError("Ceres found no usable solution")
+
+    # A frame that took no part moves with the nearest one that did.
+    took_part, frames = np.unique(core.frame), np.arange(len(model.poses))
+    nearest = took_part[np.searchsorted((took_part[1:] + took_part[:-1]) / 2, frames)]
+    moves = adjusted.poses[nearest] @ np.linalg.inv(model.poses[nearest])
+    return drop_outliers(replace(adjusted, poses=moves @ model.poses))
+
+
+def _well_observed(model: SparseModel) -> SparseModel:
+    while (weak := np.bincount(model.frame)[model.frame] < _MIN_OBSERVATIONS).any():
+        model = model.select(~weak)
+    return model
+
+
+def _anchors(model: SparseModel) -> list[int]:
+    """The first frame of each part that the tracks hold together."""
+    count = len(model.poses)
+    size = count + len(model.points)
+    sees = np.ones(len(model.frame), bool), (model.frame, count + model.point)
+    parts = connected_components(coo_array(sees, shape=(size, size)), directed=False)[1]
+    return np.intersect1d(np.unique(parts, return_index=True)[1], model.frame).tolist()

@@ -49,14 +49,9 @@ class _Sightings:
         return self.focal_lengths * np.arctan2(across, along)
 
 
-def build_model(reconstruction: Reconstruction, poses: Array | None = None) -> SparseModel:
-    """The solved frames, with the points that their inlier matches see.
-
-    Args:
-        poses: [S, 4, 4] to use for the S solved frames instead of the reconstruction's.
-    """
+def build_model(reconstruction: Reconstruction) -> SparseModel:
+    """The solved frames, with the points that their inlier matches see."""
     model, links = _matched_keypoints(reconstruction)
-    model = model if poses is None else replace(model, poses=poses)
     sightings = _sightings(model)
     point = np.zeros(len(model.frame), np.int64)
     placed = np.zeros(len(model.frame), bool)
@@ -84,7 +79,7 @@ def build_model(reconstruction: Reconstruction, poses: Array | None = None) -> S
 
 
 def triangulate(model: SparseModel) -> SparseModel:
-    """The model with its points fitted afresh to its poses."""
+    """The model with its points fitted afresh to its poses, and all its observations."""
     sightings = _sightings(model)
     seeds = np.unique(model.point, return_index=True)[1]
     return replace(model, points=_fit_points(sightings, model.point, sightings.lifted()[seeds]))

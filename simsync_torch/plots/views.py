@@ -65,14 +65,14 @@ def draw_scene(
     # Cameras that look one way are shown from behind, and those that look all round from above.
     agreement = np.linalg.norm(poses[:, :3, 2].mean(0))
     tilt = np.degrees(np.arcsin(np.clip(poses[:, :3, 2].mean(0) @ level[1], -1, 1)))
-    view = turned(level, yaw_deg=-35, pitch_deg=max(65 - 45 * agreement, tilt - 20))
+    view = turned(level, yaw_deg=-35, pitch_deg=max(65 - 60 * agreement**2, tilt - 20))
     view[1] *= -1  # The panel's y points up.
 
     # Surfaces seen from behind are left out, which opens a room like a doll's house.
     rays = points - seen_from
     facing = rays @ view[2] >= -0.1 * np.linalg.norm(rays, axis=1)
     points, colours, centres = points[facing] @ view.T, colours[facing], poses[:, :3, 3] @ view.T
-    bulk = np.percentile(points[:, :2], [3, 97], axis=0) if len(points) else centres[:, :2]
+    bulk = np.percentile(points[:, :2], [4, 96], axis=0) if len(points) else centres[:, :2]
     frame_equally(axes, np.concatenate([bulk, centres[:, :2]]), margin=0.1)
     axes.set(xticks=[], yticks=[])
     _splat(axes, points, colours)
