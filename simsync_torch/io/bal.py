@@ -7,7 +7,7 @@ cameras look down -z with y up, and its pixels are measured from the image centr
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import accumulate, chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -59,7 +59,12 @@ def read_bal(path: str | Path) -> BalProblem:
     path = Path(path)
     header, (num_cameras, num_points, num_observations) = _read_counts(path)
     limits.check_frames(path, num_cameras)
-    ends = np.cumsum([3, 4 * num_observations, 9 * num_cameras, 3 * num_points], dtype=object)
+    if max(num_points, num_observations) > limits.MAX_OBSERVATIONS:
+        raise header.error(
+            f"more than {limits.MAX_OBSERVATIONS:,} points or observations, which is the limit. "
+            "Use a smaller problem."
+        )
+    ends = list(accumulate([3, 4 * num_observations, 9 * num_cameras, 3 * num_points]))
     values = _read_numbers(path, header, ends[-1])
     observations = values[ends[0] : ends[1]]
     observations = observations[: len(observations) // 4 * 4].reshape(-1, 4)
@@ -104,8 +109,8 @@ def read_bal(path: str | Path) -> BalProblem:
     return BalProblem(cameras, poses, points, frame, point, centred + centres[frame], depth)
 
 
-def _rows(path: Path) -> Iterator[Row]:
-    for line, block in read_blocks(path, limits.MAX_STREAMED_BYTES):
+def _rows(path: Path, blocks: int | None = None) -> Iterator[Row]:
+    for line, block in islice(read_blocks(path, limits.MAX_STREAMED_BYTES), blocks):
         yield from split_rows(block, path, line, single_column=True)
 
 
@@ -113,14 +118,14 @@ def _is_damaged_archive(path: Path) -> bool:
     if path.suffix.lower() != ".bz2" or not path.is_file():
         return False
     try:
-        next(_rows(path), None)
+        next(_rows(path, blocks=2), None)
     except SimSyncError:
         return True
     return False
 
 
 def _read_counts(path: Path) -> tuple[Row, list[int]]:
-    row = next(below_headings(islice(_rows(path), 100)), None)
+    row = next(below_headings(_rows(path, blocks=2)), None)
     if row is None:
         raise SimSyncError(f"{path} holds no numbers. Check that this is a BAL file.")
     counts = row.numbers()

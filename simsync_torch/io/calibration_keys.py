@@ -1,5 +1,6 @@
 """Intrinsics under the keys that OpenCV, ROS, Kalibr, ORB-SLAM, Open3D and Nerfstudio give them."""
 
+import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -75,7 +76,9 @@ def _fields(origin: str, node: Mapping[Any, Any]) -> Fields:
     fields: Fields = {}
     for key, value in node.items():
         name = _plain(re.sub(r"^Camera1?\.", "", str(key)))
-        if value not in (None, "", "null", "~") and fields.setdefault(name, value) != value:
+        if value in (None, "", "null", "~"):
+            continue
+        if fields.setdefault(name, value) is not value and fields[name] != value:
             raise SimSyncError(f"{origin} gives {key} twice, with different values. Keep one.")
     return fields
 
@@ -98,7 +101,7 @@ def _cameras(origin: str, node: object, name: str, outer: Fields) -> Iterator[tu
     children: Mapping[Any, Any] = dict(enumerate(node)) if isinstance(node, list) else {}
     if isinstance(node, Mapping):
         children = _fields(origin, node)
-        if _first(children, _PINHOLE[0]) or _matrix_key(children):
+        if any(_first(children, names) for names in _PINHOLE[:2]) or _matrix_key(children):
             yield name, outer | children
             return
         outer = outer | children
@@ -107,9 +110,9 @@ def _cameras(origin: str, node: object, name: str, outer: Fields) -> Iterator[tu
 
 
 def _camera(origin: str, fields: Fields) -> Calibration:
-    for key in (*_DISTORTION, "resolution", "imagesize", "size"):
-        if _is_group(fields.get(key)):
-            fields = {k: v for k, v in fields.items() if k != key} | _fields(origin, fields[key])
+    for part in (*_DISTORTION, "resolution", "imagesize", "size"):
+        if _is_group(fields.get(part)):
+            fields = {k: v for k, v in fields.items() if k != part} | _fields(origin, fields[part])
     if key := _matrix_key(fields):
         _check_model(origin, fields, has_distortion=False)
         camera = from_numbers(origin, _numbers(origin, key, fields[key]))
@@ -179,8 +182,10 @@ def _size(origin: str, fields: Fields) -> Size | None:
 
 def _number(origin: str, key: str, value: object) -> float:
     number = to_number(str(value))
-    if number is None or number != number:
-        raise SimSyncError(f"{origin}: {shorten(str(value))} in {key} is not a number. Correct it.")
+    if number is None or not math.isfinite(number):
+        raise SimSyncError(
+            f"{origin}: {shorten(str(value))} in {key} is not a finite number. Correct it."
+        )
     return number
 
 

@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import io
+import re
 import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
@@ -47,7 +48,8 @@ def read_blocks(path: Path, limit: int | None = None) -> Iterator[tuple[int, str
                 decoder = codecs.getincrementaldecoder(encoding)(errors)
             pending += line_ends.decode(decoder.decode(chunk))
             if "\0" in pending:
-                raise SimSyncError(f"{path} is not a text file. Save it as plain text.")
+                line += pending.count("\n", 0, pending.index("\0"))
+                raise SimSyncError(f"{path}, line {line}: this is not text. Save it as plain text.")
             end = pending.rfind("\n") + 1
             block, pending = pending[:end], pending[end:]
             if len(pending) > limits.MAX_LINE_LENGTH:
@@ -118,6 +120,8 @@ def _encoding(start: bytes) -> str:
 
 
 def _clean(block: str) -> str:
+    if "```" in block:  # A code fence, copied along with the numbers.
+        block = re.sub(r"(?m)^```\w*$", "", block)
     if block.isascii() and "\x1a" not in block:
         return block
     try:

@@ -101,7 +101,8 @@ def _split(files: list[Path]) -> tuple[list[Path], list[Path]]:
     shared = set.intersection(*names.values())
     stems = Counter(path.stem for path in pictures)
     array_stems = {path.stem for path in arrays}
-    images, maps = [], []
+    images: list[Path] = []
+    maps: list[Path] = []
     for path in pictures:
         if names[path] & SIDE_WORDS - shared and len(names[path] - shared) <= 2:
             continue

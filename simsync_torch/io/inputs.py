@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,7 @@ from simsync_torch.errors import SimSyncError
 from simsync_torch.io import camera_fit, limits, tum
 from simsync_torch.io.bal import is_bal
 from simsync_torch.io.calibration import Calibration
-from simsync_torch.io.depth_folder import TUM_UNITS_PER_METRE, list_depth
+from simsync_torch.io.depth_folder import list_depth
 from simsync_torch.io.depth_maps import DepthMaps, inspect_maps
 from simsync_torch.io.image_folder import list_images
 from simsync_torch.io.images import IMAGE_SUFFIXES, read_header, read_image
@@ -21,6 +22,9 @@ from simsync_torch.io.listing import DepthListing, Listing
 from simsync_torch.io.names import exists, find, list_folder
 from simsync_torch.io.orientation import Header
 from simsync_torch.io.recording import Frame, FrameError, Recording
+
+if TYPE_CHECKING:
+    from simsync_torch.io.video import Video
 
 __all__ = ["is_bal", "open_recording", "parse_frames"]
 
@@ -57,62 +61,33 @@ def open_recording(
     _check_arguments(source, depth_kind, depth_scale)
     selection = parse_frames(frames) if frames is not None else slice(None)
     given = read_intrinsics(intrinsics) if intrinsics is not None else None
-    inverse, own_depth = depth_kind == "inverse", own_depth and depth is None
+    inverse = depth_kind == "inverse"
 
-    video = index = None
-    if not source.is_dir():
-        from simsync_torch.io.video import index_video  # PyAV is slow to import.
-
-        video = index_video(source)
-        listing = Listing(video.frames(), None, [source.parent])
-        if video.missing:
-            listing.notices.append(f"{source} is truncated: {video.missing} frames are missing.")
-    elif index := tum.find_index(source):
-        listing = tum.list_sequence(index, own_depth)
-    else:
-        listing = list_images(source, own_depth, inverse)
+    listing = _list(source, own_depth and depth is None, inverse)
     maps = listing.depth if depth is None else list_depth(Path(depth), listing.frames)
-    if index and maps:
-        maps = replace(maps, units_per_metre=TUM_UNITS_PER_METRE)
     if given is None:
         file = _find_file(listing, _INTRINSICS_FILES)
         given = read_intrinsics(file) if file else listing.known_camera
-
-    notices = list(listing.notices)
     chosen = listing.frames[selection]
     if not chosen:
         raise SimSyncError(
             f"--frames {frames} selects none of the {len(listing.frames)} frames of {source}. "
             "Frames are counted from 0, and STOP is left out."
         )
-    image_reader: Callable[[Frame], NDArray[np.uint8]] = read_image
-    if video is None:
-        limits.check_frames(source, len(chosen))
-        chosen, headers = _read_headers(chosen)
-        chosen, remarks = _fit_cameras(source, given, chosen, headers)
+    if listing.video is None:
+        images = _open_files(source, chosen, given)
     else:
-        from simsync_torch.io.thinning import thin
-        from simsync_torch.io.video import VideoReader
+        images = _open_video(listing.video, chosen, given, may_thin=frames is None)
 
-        (first,), remarks = _fit_cameras(source, given, chosen[:1], {chosen[0].index: video.header})
-        if frames is None:
-            chosen, thinned = thin(video, chosen)
-            notices += thinned
-        limits.check_frames(source, len(chosen))
-        chosen = [replace(frame, camera=first.camera, rotated=first.rotated) for frame in chosen]
-        headers = {frame.index: video.header for frame in chosen}
-        image_reader = VideoReader(video, headers)
-    notices += remarks
-
-    depth_reader = None
+    chosen, depth_reader, notices = images.frames, None, [*listing.notices, *images.notices]
     if maps is not None:
         chosen = [_require_depth(frame, maps) for frame in chosen]
         _check_any_usable(source, chosen)
         depth_reader = DepthMaps(
             paths={f.index: path for f in chosen if (path := maps.paths[f.index])},
-            orientations={i: header.orientation for i, header in headers.items()},
+            orientations={i: header.orientation for i, header in images.headers.items()},
             inverse=inverse,
-            integer_scale=depth_scale or maps.units_per_metre,
+            integer_scale=depth_scale or listing.units_per_metre or maps.units_per_metre,
             float_scale=depth_scale or 1.0,
         )
         depth_reader, remarks = inspect_maps(depth_reader, chosen)
@@ -124,7 +99,7 @@ def open_recording(
         notices=tuple(notices),
         total_frames=len(listing.frames),
         reference_file=_find_file(listing, _REFERENCE_FILES),
-        read_image=image_reader,
+        read_image=images.read,
         read_depth=depth_reader,
     )
 
@@ -169,7 +144,33 @@ def _find_file(listing: Listing, names: tuple[str, ...]) -> Path | None:
     return next(filter(None, found), None)
 
 
-def _read_headers(frames: list[Frame]) -> tuple[list[Frame], dict[int, Header]]:
+def _list(source: Path, own_depth: bool, inverse: bool) -> Listing:
+    if source.is_dir():
+        index = tum.find_index(source)
+        if index is None:
+            return list_images(source, own_depth, inverse)
+        return tum.list_sequence(index, own_depth)
+    from simsync_torch.io.video import index_video  # PyAV is slow to import.
+
+    video = index_video(source)
+    notices = (
+        [f"{source} is truncated: {video.missing} frames are missing."] if video.missing else []
+    )
+    return Listing(video.frames(), None, [source.parent], notices=notices, video=video)
+
+
+@dataclass(frozen=True)
+class _Images:
+    """Frames with their cameras, their headers by `Frame.index`, and the way to their pixels."""
+
+    frames: list[Frame]
+    headers: dict[int, Header]
+    read: Callable[[Frame], NDArray[np.uint8]]
+    notices: list[str]
+
+
+def _open_files(source: Path, frames: list[Frame], intrinsics: Intrinsics | None) -> _Images:
+    limits.check_frames(source, len(frames))
     checked, headers = [], {}
     for frame in frames:
         assert frame.path is not None
@@ -178,7 +179,25 @@ def _read_headers(frames: list[Frame]) -> tuple[list[Frame], dict[int, Header]]:
             checked.append(frame)
         except FrameError as error:
             checked.append(replace(frame, problem=str(error)))
-    return checked, headers
+    frames, notices = _fit_cameras(source, intrinsics, checked, headers)
+    return _Images(frames, headers, read_image, notices)
+
+
+def _open_video(
+    video: "Video", frames: list[Frame], intrinsics: Intrinsics | None, may_thin: bool
+) -> _Images:
+    from simsync_torch.io.thinning import thin
+    from simsync_torch.io.video import VideoReader
+
+    # The intrinsics are checked first, as thinning takes a while.
+    (first,), notices = _fit_cameras(
+        video.path, intrinsics, frames[:1], {frames[0].index: video.header}
+    )
+    frames, thinned = thin(video, frames) if may_thin else (frames, [])
+    limits.check_frames(video.path, len(frames))
+    frames = [replace(frame, camera=first.camera, rotated=first.rotated) for frame in frames]
+    headers = {frame.index: video.header for frame in frames}
+    return _Images(frames, headers, VideoReader(video, headers), thinned + notices)
 
 
 def _fit_cameras(

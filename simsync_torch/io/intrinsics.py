@@ -15,23 +15,24 @@ from simsync_torch.io.colmap_cameras import is_camera_row, read_colmap_cameras
 from simsync_torch.io.decoding import read_text
 from simsync_torch.io.names import exists
 from simsync_torch.io.recording import FrameError
-from simsync_torch.io.text import Row, below_headings, check_decimal_marks, split_rows, to_number
+from simsync_torch.io.text import Row, below_headings, checking_decimal_marks, split_rows, to_number
 
 Intrinsics = Calibration | dict[str, Calibration]  # For all images, or for each by its name.
 
 # What numpy, torch, OpenCV and LaTeX print around the numbers of a matrix.
 _DECORATION = re.compile(
     r"\b(?:dtype|device|grad_fn|requires_grad|shape)\s*=\s*(?:\([^)]*\)|[^\s,)]+)"
-    r"|\\(?:begin|end)\{\w+\}|[A-Za-z_][\w.]*(?=\()|[\[\](){}&\\]"
+    r"|\\(?:begin|end)\{\w+\}|(?<![\w.])[A-Za-z_][\w.]*(?=\()|[\[\](){}&\\]"
 )
 _PATH_LIKE = re.compile(r"[/\\]|\.[A-Za-z]{2,4}$|^[A-Za-z][\w-]*$")
+_UNPRINTABLE = re.compile("[\x80-\xa0\u202f]")  # No-break spaces, and remains of a code page.
 _LABEL = re.compile(r"^[^#%\n]*[=:]", re.MULTILINE)
 _NAMED_NUMBER = re.compile(
-    r"([A-Za-z][\w.]*)\s*[=:]?\s*(?<![\w.])([-+−]?[\d.][^\s;]*?)(?=,?(?:[\s;)]|$)|,[A-Za-z])"
+    r"(?<![\w.])([A-Za-z][\w.]*+)\s*+[=:]?\s*+([-+−]?[\d.][^\s;]*?)(?=,?(?:[\s;)]|$)|,[A-Za-z])"
 )
 _FX = re.compile(r"(?<![a-z])f_?x\b", re.IGNORECASE)
 _YAML_SECTION = re.compile(
-    r"^%YAML|^\s*(?:data|K|intrinsics|camera_matrix)\s*:\s*(?:\[|\n\s*-|!!)",
+    r"^%YAML|^[ \t]*(?:data|K|intrinsics|camera_matrix)\s*:\s*(?:\[|\n\s*-|!!)",
     re.MULTILINE | re.IGNORECASE,
 )
 
@@ -67,7 +68,10 @@ def read_intrinsics(given: str | Path) -> Intrinsics:
 
 
 def _parse(text: str, path: Path) -> Intrinsics:
+    text = _UNPRINTABLE.sub(" ", text)
     start, suffix = text.lstrip()[:1], path.suffix.lower()
+    if not start:
+        raise SimSyncError(f"{path} is empty. Write fx, fy, cx and cy, or a 3x3 matrix, in it.")
     if start == "<":
         raise SimSyncError(
             f"{path} is XML, which is not read. Save the calibration as YAML or JSON."
@@ -81,12 +85,11 @@ def _parse(text: str, path: Path) -> Intrinsics:
         raise SimSyncError(
             f"{path} is nested too deeply. Check that this is the right file."
         ) from None
-    rows = list(split_rows(text, path, single_column=True))
+    rows = list(checking_decimal_marks(split_rows(text, path, single_column=True)))
     first = next(below_headings(rows), None)
     if first is not None and is_camera_row(first) and path != Path(FLAG):
         return read_colmap_cameras(path)
     refuse_other_models(str(path), text)
-    check_decimal_marks(rows)
     if named := _named_numbers(text, rows, path):
         return from_document(str(path), named)
     return _printed_matrix(text, path)
@@ -100,7 +103,7 @@ def _unique(pairs: Iterable[tuple[Any, Any]], path: Path) -> dict[Any, Any]:
     """A mapping in which a repeated key cannot silently replace the first."""
     mapping: dict[Any, Any] = {}
     for key, value in pairs:
-        if mapping.setdefault(str(key), value) != value:
+        if mapping.setdefault(str(key), value) is not value and mapping[str(key)] != value:
             raise SimSyncError(f"{path} gives {key} twice, with different values. Keep one.")
     return mapping
 
@@ -141,7 +144,7 @@ def _load_yaml(text: str, path: Path) -> object:
         return _unique(((plain(key, seen), plain(value, seen)) for key, value in node.value), path)
 
     # OpenCV writes a directive that is not YAML, and its older versions no space after a colon.
-    text = re.sub(r"^\s*?%YAML.*", "", text, flags=re.MULTILINE).expandtabs(4)
+    text = re.sub(r"^ *%YAML.*", "", text, flags=re.MULTILINE).expandtabs(4)
     text = re.sub(r"^( *[\w.]+:)(?=[-\d\[])", r"\1 ", text, flags=re.MULTILINE)
     try:
         nodes = [node for node in yaml.compose_all(text, yaml.BaseLoader) if node.value]
@@ -168,10 +171,8 @@ def _named_numbers(text: str, rows: list[Row], path: Path) -> dict[str, str] | N
         return None
     for row in rows:
         # Numbers that follow one name in a list must not be dropped: "distortion = 0.1 0.2 0 0".
-        rest = _NAMED_NUMBER.sub("", _name_value(row))
-        if (rest != _name_value(row) and re.search(r"(?<![\w.])-?\d", rest)) or (
-            "[" in row.text and re.search(r"\[\s*-?\d", row.text)
-        ):
+        rest, named = _NAMED_NUMBER.subn("", _name_value(row))
+        if re.search(r"(?<![\w.])\d" if named else r"\[\s*-?\d", rest):
             raise row.error("each number needs its own name here, as in `k1 = 0.1`. Correct it.")
     return _unique(pairs, path)
 

@@ -2,9 +2,13 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from simsync_torch.io.calibration import Calibration
 from simsync_torch.io.recording import Frame
+
+if TYPE_CHECKING:
+    from simsync_torch.io.video import Video
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,8 @@ class Listing:
         homes: the folders in which intrinsics and reference poses are looked for.
         depth: the depth maps that were asked for, if there are any.
         known_camera: the calibration to use where the user gives none.
+        units_per_metre: the unit of integer depth maps, if the kind of input fixes it.
+        video: the index of the frames, if they are a video's.
     """
 
     frames: list[Frame]
@@ -33,3 +39,5 @@ class Listing:
     depth: DepthListing | None = None
     known_camera: Calibration | None = None
     notices: list[str] = field(default_factory=list)
+    units_per_metre: float | None = None
+    video: "Video | None" = None

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import dropwhile
 from pathlib import Path, PurePosixPath
 
@@ -26,7 +27,7 @@ def read_pairs(path: str | Path, names: Sequence[str]) -> NDArray[np.int64]:
     if not rows:
         raise SimSyncError(f"{path} lists no pairs. Write two frames on each line.")
     by_position = {str(index): index for index in range(len(names))}
-    named = [_resolve(row, by_name) for row in rows]
+    named = [_resolve(row, by_name) or _resolve_before_notes(row, by_name) for row in rows]
     numbered = [_resolve(row, by_position) for row in rows]
     if None not in named and None not in numbered and named != numbered:
         row = next(row for row, a, b in zip(rows, named, numbered, strict=True) if a != b)
@@ -66,6 +67,13 @@ def _resolve(row: Row, index: dict[str, int]) -> tuple[int, int] | None:
         if first is not None and second is not None:
             return first, second
     return None
+
+
+def _resolve_before_notes(row: Row, by_name: dict[str, int]) -> tuple[int, int] | None:
+    """A score or a note may follow two names, but not two numbers, where it could be a frame."""
+    if row.fields[0].isdigit() or any(field in by_name for field in row.fields[2:]):
+        return None
+    return _resolve(replace(row, fields=row.fields[:2]), by_name)
 
 
 def _is_heading(row: Row, by_name: dict[str, int]) -> bool:

@@ -6,7 +6,8 @@ decimal mark where something else separates the fields. `#`, `%` and `//` begin 
 
 import math
 import re
-from collections.abc import Iterable, Iterator
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -17,12 +18,16 @@ from numpy.typing import NDArray
 from simsync_torch.errors import SimSyncError
 from simsync_torch.io.decoding import read_blocks
 
-# After a field, "#" before a digit is left alone: it is part of a name like "take #2.png".
-_COMMENT = re.compile(r"""^[\s"]*(?:#|%|//)|(?<=[\s,;])(?:#|%|//)(?!\d)""")
-_QUOTED = r""""[^"]*"|'[^']*'(?![^\s,;|])|“[^”]*”"""
+TIME_COLUMN = r"t|ts|t_\w+|sec(ond)?s?|.*stamp.*|time.*"
+
+# Neither "#DIV/0!", which stands for a value, nor "take #2.png" holds a comment.
+_MARK = r"(?:#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)|%|//)"
+_COMMENT = re.compile(rf"""^[\s"]*{_MARK}|(?<=[\s,;]){_MARK}(?!\d)""")
+_QUOTED = r""""[^"]*"|'[^']*'(?![^\s,;|])|“[^“”]*”"""
 _FIELD = re.compile(rf"{_QUOTED}|[^\s,;|]+")
 _FIELD_WITH_COMMAS = re.compile(rf"{_QUOTED}|[^\s;|]+")
 _COMMA_NUMBER = re.compile(r"[-+−]?\d+,\d+(?:[eE][-+]?\d+)?")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _QUOTES = "\"'“”"
 
 
@@ -73,11 +78,16 @@ class Row:
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of equally many numbers: `values` [R, C], and the `rows` that they came from."""
+    """Rows of equally many numbers: `values` [R, C], and the `lines` [R] that they came from."""
 
+    path: Path
     values: NDArray[np.float64]
-    rows: list[Row]
-    preamble: list[str]  # The comments and headings above the first row.
+    lines: NDArray[np.int64]
+
+    def require(self, valid: NDArray[np.bool_], message: str) -> None:
+        """Refuse the first row that is not `valid` [R], by its line."""
+        if not valid.all():
+            raise SimSyncError(f"{self.path}, line {self.lines[valid.argmin()]}: {message}")
 
 
 def to_number(field: str) -> float | None:
@@ -127,48 +137,74 @@ def below_headings(rows: Iterable[Row]) -> Iterator[Row]:
     return rows
 
 
-def read_preamble(path: Path, first_row: Row) -> list[str]:
+def read_preamble(first_row: Row) -> list[str]:
     """The non-empty lines above a row, comments included."""
     lines: list[str] = []
-    for _, block in read_blocks(path):
+    for _, block in read_blocks(first_row.path):
         lines += block.removesuffix("\n").split("\n") if block else []
         if len(lines) >= first_row.line:
             break
     return [line for line in lines[: first_row.line - 1] if line.strip()]
 
 
-def read_table(path: Path) -> Table:
-    """Read a table of numbers, NaN and infinity among them."""
-    rows = list(below_headings(read_rows(path)))
-    if rows and len(rows[0].fields) > 4 and _counts_from_zero(rows[0]):
-        del rows[0]  # The header that pandas gives to unnamed columns.
-    if not rows:
+def named_columns(first_row: Row, patterns: Sequence[str]) -> list[int] | None:
+    """The column whose name matches each pattern, if a line above the first row names them all."""
+    width = len(first_row.fields)
+    for line in reversed(read_preamble(first_row)):
+        line = re.sub(r"\[[^][]*\]|\([^()]*\)|^.*:", " ", line.lower())  # Units; "columns:".
+        names = re.findall(r"[a-z][\w.]*", line)
+        # pandas writes its index as a first column without a name.
+        offset = int(len(names) == width - 1 and line.lstrip('"').startswith((",", ";", "\t")))
+        found = [
+            next((i for i, name in enumerate(names, offset) if re.fullmatch(pattern, name)), -1)
+            for pattern in patterns
+        ]
+        if len(names) + offset == width and min(found) >= 0 and len(set(found)) == len(found):
+            return found
+    return None
+
+
+def read_table(path: Path, *layouts: Sequence[str]) -> Table:
+    """Read a table of numbers, NaN and infinity among them.
+
+    If its header has a column for each pattern of a layout, those are read, in that order.
+    """
+    rows = below_headings(read_rows(path))
+    first = next(rows, None)
+    if first is not None and len(first.fields) > 4 and _counts_from_zero(first):
+        first = next(rows, None)  # The header that pandas gives to unnamed columns.
+    if first is None:
         raise SimSyncError(f"{path} holds no rows of numbers. Check that this is the right file.")
-    values = np.empty((len(rows), len(rows[0].fields)))
-    for index, row in enumerate(rows):
-        numbers = row.numbers(finite=False)
-        if len(numbers) != values.shape[1]:
+    width = len(first.fields)
+    columns = next(filter(None, (named_columns(first, names) for names in layouts)), range(width))
+    values, lines = array("d"), array("q")
+    for row in checking_decimal_marks(chain([first], rows)):
+        if len(row.fields) != width:
             raise row.error(
-                f"{len(numbers)} numbers, but line {rows[0].line} has {values.shape[1]}. "
+                f"{len(row.fields)} fields, but line {first.line} has {width}. "
                 "Correct or remove the line that is wrong."
             )
-        values[index] = numbers
-    check_decimal_marks(rows)
-    return Table(values, rows, read_preamble(path, rows[0]))
+        values.extend([row.number(column, finite=False) for column in columns])
+        lines.append(row.line)
+    return Table(path, np.array(values).reshape(len(lines), -1), np.array(lines))
 
 
-def check_decimal_marks(rows: list[Row]) -> None:
-    """Refuse 1.234 or 1,234 in a file with both marks: one of them may group thousands."""
-    if not any("," in field and to_number(field) is not None for r in rows for field in r.fields):
-        return
-    numbers = [(row, field) for row in rows for field in row.fields if to_number(field) is not None]
-    if any("." in field for _, field in numbers):
-        for row, field in numbers:
-            if re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", field):
-                raise row.error(
-                    f"{field!r} is ambiguous, as the file has both points and commas in its "
-                    "numbers. Save it with one decimal mark and no thousands separators."
-                )
+def checking_decimal_marks(rows: Iterable[Row]) -> Iterator[Row]:
+    """Pass rows on, but refuse 1.234 or 1,234 among both marks: one may group thousands."""
+    marks: set[str] = set()
+    doubtful = None
+    for row in rows:
+        for mark in {".", ","} - marks:
+            if mark in row.text and any(mark in f and to_number(f) is not None for f in row.fields):
+                marks.add(mark)
+        if doubtful is None and (field := next(filter(_GROUPED.fullmatch, row.fields), None)):
+            doubtful = row.error(
+                f"{field!r} is ambiguous, as the file has both points and commas in its numbers. "
+                "Save it with one decimal mark and no thousands separators."
+            )
+        if doubtful is not None and len(marks) == 2:
+            raise doubtful
+        yield row
 
 
 def _has_decimal_commas(fields: list[str]) -> bool:

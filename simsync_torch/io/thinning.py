@@ -24,7 +24,7 @@ def thin(video: Video, frames: list[Frame]) -> tuple[list[Frame], list[str]]:
     width, height = video.header.size
     by_sharpness = len(frames) * width * height <= _SHARPNESS_BUDGET
     # Candidates keep away from a span's ends, so that two neighbours are never both chosen.
-    candidates = np.flatnonzero(distance <= 1 / 3) if by_sharpness else []
+    candidates = np.flatnonzero((distance <= 1 / 3) & by_sharpness)
     sharpness = np.full(len(frames), -1.0)
     reader = VideoReader(video, ())
     for index in candidates:

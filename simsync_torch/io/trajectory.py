@@ -1,6 +1,5 @@
 """Trajectories: read as TUM, KITTI, 4x4 matrices or BAL, and written as TUM."""
 
-import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,13 +7,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from simsync_torch.errors import SimSyncWarning
+from simsync_torch.errors import SimSyncError, SimSyncWarning
 from simsync_torch.io.bal import is_bal, read_bal
-from simsync_torch.io.text import Row, Table, read_table
+from simsync_torch.io.text import TIME_COLUMN, Table, read_table
 
 _TOLERANCE = 0.02  # Of a rotation printed with two or three decimals.
 _TUM_COLUMNS = (
-    r"t|ts|sec(ond)?s?|stamp|time.*",
+    TIME_COLUMN,
     *(rf"(t|p|pos|position|trans|translation)?([_.].*)?{axis}" for axis in "xyz"),
     *(rf"(q|quat|quaternion|orientation|rot|rotation|r)([_.].*)?{axis}" for axis in "xyzw"),
 )
@@ -37,29 +36,27 @@ def read_trajectory(path: str | Path) -> Trajectory:
     path = Path(path)
     if is_bal(path):
         return Trajectory(None, read_bal(path).poses)
-    table = read_table(path)
-    values, rows = table.values, table.rows
-    if (order := _named_columns(table)) is not None:
-        values = values[:, order]
-    elif values.shape[1] == 4:
-        values, rows = _stacked_matrices(table)
-    width = values.shape[1]
+    # Where no column is named as a time, the first is one: an index, say.
+    table = read_table(path, _TUM_COLUMNS, ("[a-z].*", *_TUM_COLUMNS[1:]))
+    if table.values.shape[1] == 4:
+        table = _stack_matrices(table)
+    width = table.values.shape[1]
     if width not in (8, 12, 13, 16, 17):
-        raise rows[0].error(
-            f"{width} numbers are not a pose. Write 8 (TUM: time tx ty tz qx qy qz qw), "
-            "12 (KITTI) or 16 (a 4x4 matrix) on each line."
+        raise SimSyncError(
+            f"{path}, line {table.lines[0]}: {width} numbers are not a pose. Write 8 (TUM: time "
+            "tx ty tz qx qy qz qw), 12 (KITTI) or 16 (a 4x4 matrix) on each line."
         )
     timed = width in (8, 13, 17)
-    finite = np.isfinite(values).all(axis=1)
+    finite = np.asarray(np.isfinite(table.values).all(axis=1))
+    if not timed or not finite.any():
+        table.require(finite, "the pose is not finite. Correct it.")
     if not finite.all():
-        lost = rows[int(finite.argmin())]
-        if not timed or not finite.any():
-            raise lost.error("the pose is not finite. Correct it.")
-        message = f"{path}: poses that are not finite are left out, the first on line {lost.line}."
+        line = table.lines[finite.argmin()]
+        message = f"{path}: poses that are not finite are left out, the first on line {line}."
         warnings.warn(message, SimSyncWarning, stacklevel=2)
-        values, rows = values[finite], [row for row, ok in zip(rows, finite, strict=True) if ok]
+    poses = Table(path, table.values[finite, int(timed) :], table.lines[finite])
     convert = _from_quaternions if width == 8 else _from_matrices
-    return Trajectory(values[:, 0] if timed else None, convert(values[:, int(timed) :], rows))
+    return Trajectory(table.values[finite, 0] if timed else None, convert(poses))
 
 
 def write_trajectory(path: str | Path, timestamps: ArrayLike, poses: ArrayLike) -> None:
@@ -98,43 +95,23 @@ def associate(
     return paired, nearest[paired]
 
 
-def _named_columns(table: Table) -> list[int] | None:
-    """Where a header puts TUM's eight columns: EuRoC, for one, has qw first."""
-    width = table.values.shape[1]
-    for line in reversed(table.preamble):
-        line = re.sub(r"\[[^\]]*\]|\([^)]*\)|^.*:", " ", line.lower())  # Units; "columns:".
-        names = re.findall(r"[a-z][\w.]*", line)
-        # pandas writes its index as a first column without a name.
-        offset = int(len(names) == width - 1 and line.lstrip('"').startswith((",", ";", "\t")))
-        if len(names) + offset != width:
-            continue
-        found = [
-            next((i for i, name in enumerate(names, offset) if re.fullmatch(pattern, name)), -1)
-            for pattern in _TUM_COLUMNS
-        ]
-        if found[0] < 0 and 0 not in found:
-            found[0] = 0  # The time goes by many names.
-        if min(found) >= 0:
-            return found
-    return None
-
-
-def _stacked_matrices(table: Table) -> tuple[NDArray[np.float64], list[Row]]:
+def _stack_matrices(table: Table) -> Table:
     values = table.values
     height = 4 if len(values) > 3 and np.allclose(values[3::4, 3], 1) else 3
     if len(values) % height:
-        raise table.rows[-1].error(
-            f"the file ends inside a {height}x4 matrix. Complete or remove the last pose."
+        raise SimSyncError(
+            f"{table.path}, line {table.lines[-1]}: the file ends inside a {height}x4 matrix. "
+            "Complete the last pose. (Positions without rotations are not poses.)"
         )
-    return values.reshape(-1, 4 * height), table.rows[::height]
+    return Table(table.path, values.reshape(-1, 4 * height), table.lines[::height])
 
 
-def _from_quaternions(values: NDArray[np.float64], rows: list[Row]) -> NDArray[np.float64]:
+def _from_quaternions(table: Table) -> NDArray[np.float64]:
     from scipy.spatial.transform import Rotation
 
-    _require(
+    values = table.values
+    table.require(
         abs(np.linalg.norm(values[:, 3:], axis=1) - 1) <= _TOLERANCE,
-        rows,
         "the quaternion does not have length 1. The order is: time tx ty tz qx qy qz qw.",
     )
     poses = np.tile(np.eye(4), (len(values), 1, 1))
@@ -143,29 +120,22 @@ def _from_quaternions(values: NDArray[np.float64], rows: list[Row]) -> NDArray[n
     return poses
 
 
-def _from_matrices(values: NDArray[np.float64], rows: list[Row]) -> NDArray[np.float64]:
-    matrices = values.reshape(len(values), -1, 4)
+def _from_matrices(table: Table) -> NDArray[np.float64]:
+    matrices = table.values.reshape(len(table.values), -1, 4)
     if matrices.shape[1] == 4:
         if not matrices[:, :3, 3].any() and matrices[:, 3, :3].any():
             matrices = matrices.swapaxes(1, 2)  # Column by column, as OpenGL and MATLAB store them.
-        _require(
+        table.require(
             abs(matrices[:, 3] - [0, 0, 0, 1]).max(axis=1) <= 1e-4,
-            rows,
             "the matrix's last row is not 0 0 0 1. Write each pose row by row.",
         )
     rotations = matrices[:, :3, :3]
     u, singular_values, vt = np.linalg.svd(rotations)
-    _require(
+    table.require(
         (abs(singular_values - 1).max(axis=1) <= _TOLERANCE) & (np.linalg.det(rotations) > 0),
-        rows,
         "the matrix does not hold a rotation. Write each pose as [R | t], row by row.",
     )
-    poses = np.tile(np.eye(4), (len(values), 1, 1))
+    poses = np.tile(np.eye(4), (len(matrices), 1, 1))
     poses[:, :3, :3] = u @ vt
     poses[:, :3, 3] = matrices[:, :3, 3]
     return poses
-
-
-def _require(valid: NDArray[np.bool_], rows: list[Row], message: str) -> None:
-    if not valid.all():
-        raise rows[int(valid.argmin())].error(message)

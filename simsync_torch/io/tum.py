@@ -2,7 +2,6 @@
 
 import os
 import re
-from dataclasses import replace
 from itertools import dropwhile
 from pathlib import Path
 
@@ -13,10 +12,18 @@ from simsync_torch.io.depth_folder import DEPTH_SUFFIXES, TUM_UNITS_PER_METRE, p
 from simsync_torch.io.listing import Listing
 from simsync_torch.io.names import absolute, exists, find, list_folder
 from simsync_torch.io.recording import Frame
-from simsync_torch.io.text import Row, check_decimal_marks, read_preamble, read_rows, shorten
+from simsync_torch.io.text import (
+    TIME_COLUMN,
+    Row,
+    checking_decimal_marks,
+    named_columns,
+    read_preamble,
+    read_rows,
+    shorten,
+)
 
-# fx, fy, cx, cy of the colour cameras. The benchmark advises against undistorting, because its
-# depth maps are registered to the images as they are.
+# fx, fy, cx, cy of the colour cameras. No distortion is applied, as the depth maps are
+# registered to the images as they are.
 _FREIBURG = {
     "1": (517.3, 516.5, 318.6, 255.3),
     "2": (520.9, 521.0, 325.1, 249.7),
@@ -49,9 +56,8 @@ def list_sequence(index: Path, own_depth: bool) -> Listing:
     if own_depth and (depth_index := find(list_folder(folder)[0], ["depth.txt"])):
         _, depth_times, depth_paths = _read_index(depth_index)
         depth = pair_by_time(times, depth_times, depth_paths, depth_index)
-        depth = replace(depth, units_per_metre=TUM_UNITS_PER_METRE)
-    camera = freiburg_camera(folder, *read_preamble(index, rows[0]))
-    return Listing(frames, root, [folder], depth, camera)
+    camera = freiburg_camera(folder, *read_preamble(rows[0]))
+    return Listing(frames, root, [folder], depth, camera, units_per_metre=TUM_UNITS_PER_METRE)
 
 
 def freiburg_camera(folder: Path, *comments: str) -> Calibration | None:
@@ -76,21 +82,27 @@ def _read_index(index: Path) -> tuple[list[Row], list[float], list[Path]]:
     rows = list(dropwhile(_is_heading, read_rows(index)))
     if not rows:
         raise SimSyncError(f"{index} lists no files. Write a timestamp and a path on each line.")
-    check_decimal_marks(rows)
+    columns = named_columns(rows[0], (TIME_COLUMN, "(file|path|name|image|img|rgb|depth).*"))
+    width = len(rows[0].fields)
     lines: dict[float, int] = {}
-    for row in rows:
-        time = row.number(0)
-        if len(row.fields) < 2 or not row.fields[-1].lower().endswith(DEPTH_SUFFIXES):
+    paths = []
+    for row in checking_decimal_marks(rows):
+        if columns and len(row.fields) == width:
+            time, name = row.number(columns[0]), row.fields[columns[1]]
+        else:
+            time, name = row.number(0), row.joined(1) if len(row.fields) > 1 else ""
+        if not name.lower().endswith(DEPTH_SUFFIXES):
             raise row.error(
                 f"{shorten(row.text.strip())} is not a timestamp and the path of an image. "
                 "Correct or remove the line."
             )
         if lines.setdefault(time, row.line) != row.line:
             raise row.error(
-                f"the timestamp {row.fields[0]} is on line {lines[time]} too. Give each frame its "
-                "own; a spreadsheet may have rounded them."
+                f"the timestamp {time:.6f} is on line {lines[time]} too. Give each frame its own; "
+                "a spreadsheet may have rounded them."
             )
-    return rows, list(lines), [_locate(index.parent, row.joined(1)) for row in rows]
+        paths.append(_locate(index.parent, name))
+    return rows, list(lines), paths
 
 
 def _is_heading(row: Row) -> bool:

@@ -12,6 +12,8 @@ import av
 import numpy as np
 from av.container import InputContainer
 from av.sidedata.sidedata import Type
+from av.stream import Disposition
+from av.video.reformatter import VideoReformatter
 from numpy.typing import NDArray
 
 from simsync_torch.errors import SimSyncError
@@ -22,6 +24,8 @@ from simsync_torch.io.recording import Frame, FrameError
 # Plain containers only: FFmpeg would also follow a playlist to other files and addresses.
 _OPTIONS = {"format_whitelist": "mov,matroska,avi,mpegts", "protocol_whitelist": "file"}
 _READ_AHEAD = 16  # Frames kept for threads that ask slightly out of order.
+# Decoders that came through a fork. Freeing one would wait for threads that did not come with it.
+_INHERITED: list[object] = []
 
 
 @dataclass(frozen=True)
@@ -53,9 +57,8 @@ def index_video(path: Path) -> Video:
     """Read the times of all frames from the container."""
     try:
         with _open(path) as container:
-            if not container.streams.video:
+            if (stream := _track(container)) is None:
                 raise SimSyncError(f"{path} has no video track. Check that this is the right file.")
-            stream = container.streams.video[0]
             limits.check_pixels(path, stream.width, stream.height)
             first, ticks, key_ticks, packets = None, set(), [], 0
             for packet in container.demux(stream):
@@ -74,6 +77,11 @@ def index_video(path: Path) -> Video:
                         ticks.add(packet.pts)
             if first is None or not ticks or stream.time_base is None:
                 raise SimSyncError(f"{path} has no frames that can be decoded. Export it as MP4.")
+            if container.format.name == "avi" and _is_reordered(stream):
+                raise SimSyncError(
+                    f"{path} is an AVI file with reordered frames, whose times AVI does not keep. "
+                    "Convert it to MP4."
+                )
             orientation = _orientation(first, path)
             header = Header(orientation.turn_size((first.width, first.height)), orientation)
             missing = max(0, stream.frames - packets)
@@ -90,6 +98,8 @@ def index_video(path: Path) -> Video:
 class VideoReader:
     """Decodes the wanted frames: onward where they are asked for in order, else by seeking."""
 
+    _position: int | None  # The tick of the frame decoded last; None before a seek.
+
     def __init__(self, video: Video, wanted: Iterable[int]) -> None:
         self.video = video
         self.wanted = frozenset(video.ticks[index] for index in wanted)
@@ -102,6 +112,7 @@ class VideoReader:
     def pixels(self, frame: Frame, format: str, shrink: int = 1) -> NDArray[Any]:
         """A frame as it is stored, in one of FFmpeg's pixel formats."""
         if self._process != os.getpid():  # A forked worker must not share the file's position.
+            _INHERITED.append(dict(self.__dict__))
             self._reset()
         with self._lock:
             try:
@@ -118,7 +129,9 @@ class VideoReader:
                 f"{self.video.path}: the frame at {frame.timestamp:.3f} s is corrupt or has "
                 "another size than the first. Export the video again."
             )
-        return decoded.to_ndarray(width=width // shrink, height=height // shrink, format=format)
+        # PyAV's own converter is kept between calls, and hangs in a forked process.
+        converted = VideoReformatter().reformat(decoded, width // shrink, height // shrink, format)
+        return np.array(converted.to_ndarray())
 
     def __getstate__(self) -> dict[str, Any]:
         return {"video": self.video, "wanted": self.wanted}
@@ -132,7 +145,8 @@ class VideoReader:
         self._lock = threading.Lock()
         self._container: InputContainer | None = None
         self._decoded: Iterator[av.VideoFrame] = iter(())
-        self._position: int | None = None
+        self._position = None
+        self._sought = False
         self._passed: dict[int, av.VideoFrame] = {}
 
     def _find(self, tick: int) -> av.VideoFrame | None:
@@ -158,7 +172,11 @@ class VideoReader:
             if self._container is not None:
                 self._container.close()
             self._container = _open(self.video.path)
-        stream = self._container.streams.video[0]
+            for track in self._container.streams.video:
+                if track.codec_context is not None:
+                    track.thread_type = "AUTO"
+        stream = _track(self._container)
+        assert stream is not None
         if key > 0:
             self._container.seek(self.video.key_ticks[key], stream=stream)
         self._decoded = _decode(self._container.demux(stream))
@@ -184,6 +202,20 @@ class VideoReader:
 
 def _open(path: Path) -> InputContainer:
     return av.open(str(path.absolute()), container_options=_OPTIONS, metadata_errors="replace")
+
+
+def _track(container: InputContainer) -> av.VideoStream | None:
+    """The largest video track: phones add small ones for depth, and editors for cover art."""
+    tracks = [
+        s
+        for s in container.streams.video
+        if s.codec_context is not None and not s.disposition & Disposition.attached_pic
+    ]
+    return max(tracks, key=lambda track: track.width * track.height, default=None)
+
+
+def _is_reordered(stream: av.VideoStream) -> bool:
+    return stream.codec_context.name in ("h264", "hevc") and stream.codec_context.has_b_frames
 
 
 def _decode(packets: Iterable[Any]) -> Iterator[av.VideoFrame]:

@@ -97,7 +97,9 @@ def test_a_bad_line_is_named_by_its_number(tmp_path, line, text):
 
 def test_counts_that_the_file_does_not_fill_cost_no_memory(tmp_path):
     with pytest.raises(SimSyncError, match="line 2: the file is truncated"):
-        read_bal(write(tmp_path, ["2 4000000000000 9000000000000", "0 0 1.0 1.0"]))
+        read_bal(write(tmp_path, ["2 4000000 30000000", "0 0 1.0 1.0"]))
+    with pytest.raises(SimSyncError, match=r"line 1: .* the limit"):
+        read_bal(write(tmp_path, ["2 4 9000000000000", "0 0 1.0 1.0"]))
 
 
 def test_unpacking_stops_at_the_limit(tmp_path, monkeypatch):

@@ -29,7 +29,9 @@ def test_a_table_reads_the_same_however_it_was_saved(file, form):
 
 
 @pytest.mark.parametrize("form", ["clean", "utf-16", "crlf", "cr"])
-@pytest.mark.parametrize("bad", ["4 x 6", "4 5", "4 5 6 7", "4 1_0 6", "4,,6", "total 5 6"])
+@pytest.mark.parametrize(
+    "bad", ["4 x 6", "4 5", "4 5 6 7", "4 1_0 6", "4,,6", "total 5 6", "#N/A 5 6"]
+)
 def test_a_bad_line_is_named_by_its_number(file, form, bad, monkeypatch):
     monkeypatch.setattr(decoding, "_BLOCK_BYTES", 5)
     with pytest.raises(SimSyncError, match=r"table\.txt, line 4: "):
@@ -48,7 +50,7 @@ def test_a_possible_thousands_separator_is_refused(file):
 
 @pytest.mark.parametrize(
     ("content", "cause"),
-    [(b"", "no rows"), (b"# only this\n", "no rows"), (b"\x89PNG\r\n\0\0\0\rIHDR", "not a text")],
+    [(b"", "no rows"), (b"# only this\n", "no rows"), (b"\x89PNG\r\n\0\0\0\rIHDR", "not text")],
 )
 def test_a_file_without_a_table_is_refused(file, content, cause):
     with pytest.raises(SimSyncError, match=cause):
@@ -86,6 +88,10 @@ def test_pairs_may_name_files_with_spaces_and_other_scripts(file, encoding):
 def test_a_bad_pair_is_named_by_its_line(file, bad):
     with pytest.raises(SimSyncError, match="line 3: "):
         read_pairs(file(f"0 1\n1 2\n{bad}\n"), NAMES)
+
+
+def test_a_score_may_follow_two_names(file):
+    assert read_pairs(file("first,second,score\na.png,d.png,0.9\n"), NAMES).tolist() == [[0, 3]]
 
 
 def test_unknown_names_on_the_first_line_are_not_taken_for_a_header(file):

@@ -67,6 +67,7 @@ def test_a_matrix_may_follow_its_time(path):
             [0, 1, 2, 3, 7, 4, 5, 6, 2],
         ),
         (",t,x,y,z,qx,qy,qz,qw", [3, 0, 1, 2, 3, 4, 5, 6, 7]),
+        ("frame x y z qw qx qy qz", [0, 1, 2, 3, 7, 4, 5, 6]),
         ("0,1,2,3,4,5,6,7", [0, 1, 2, 3, 4, 5, 6, 7]),
     ],
 )

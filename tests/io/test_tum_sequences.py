@@ -40,6 +40,12 @@ def test_an_index_may_list_any_name_with_backslashes(tmp_path, name, encoding):
     np.testing.assert_array_equal(recording.image(1), picture(1))
 
 
+def test_a_header_gives_the_columns_of_an_index(tmp_path):
+    (write_sequence(tmp_path) / "rgb.txt").write_text("id,file,time,note\n7,rgb/c.png,10.5,ok\n")
+    (frame,) = open_recording(tmp_path, intrinsics=K).frames
+    assert (frame.name, frame.timestamp) == ("rgb/c.png", 10.5)
+
+
 def test_names_stay_below_the_root_when_an_index_points_outside(tmp_path):
     (write_sequence(tmp_path) / "part").mkdir()
     (tmp_path / "part" / "rgb.txt").write_text(RGB.replace("rgb/", "../rgb/"))

@@ -125,6 +125,11 @@ def test_a_video_cut_after_its_index_gives_what_it_has_and_says_so(tmp_path):
     assert len(right) > 15 and all(right)
 
 
+def test_reordered_frames_without_times_are_refused(tmp_path):
+    with pytest.raises(SimSyncError, match="AVI file with reordered frames"):
+        open_recording(write_video(tmp_path / "clip.avi"), intrinsics=K)
+
+
 def test_a_playlist_is_not_followed(tmp_path):
     write_video(tmp_path / "clip.mp4", IMAGES[:2])
     (tmp_path / "list.mp4").write_text("ffconcat version 1.0\nfile clip.mp4\n")

@@ -71,5 +71,6 @@ TEXT_FORMS = {
     ).encode(),
     "comments": lambda text: ("% a\n// b 1\n" + text.replace("\n", " # c 2\n")).encode(),
     "header": lambda text: ("Export of run 7\nfirst second\n" + text).encode(),
+    "code fence": lambda text: f"```text\n{text}```\n".encode(),
     "empty rows": lambda text: ("\n" + text.replace("\n", "\n \n,,\n;;\n")).encode(),
 }
