@@ -5,7 +5,7 @@ compose to the identity, up to the drift that their noise allows. The tree holds
 edges, so a cycle that fails is blamed on the edge that closes it. If a false edge got into the
 tree, many cycles through it fail and none passes, and the tree is grown again without it.
 
-This is graph traversal on a few numbers per edge, so it runs on the CPU, on the whole batch at once.
+This is graph traversal on a few numbers per edge, so it runs on the host, for the whole batch.
 """
 
 from __future__ import annotations
@@ -19,10 +19,13 @@ from simsync_torch.robust.forest import Floats, Forest, Integers
 
 Flags = NDArray[np.bool_]
 
-THRESHOLD = 5.0
-"""A cycle fails if it misses by this many standard deviations of its drift."""
+THRESHOLD = 3.0
+"""A cycle fails if it misses by this many standard deviations of its drift, which are generous."""
 
-BIAS = 0.05
+TYPICAL_MISS = 0.4
+"""The median miss of true cycles with sensor depth, in those standard deviations."""
+
+BIAS = 0.02
 """The share of each edge's error that is assumed to add up along a path instead of averaging."""
 
 DECISIVE_ANGLE = 0.25
@@ -158,7 +161,7 @@ def _understatement(misses: Floats, items: Integers) -> Floats:
     order = np.lexsort((-misses, items))
     sizes, cycles = np.bincount(items), np.bincount(items, misses > 0).astype(np.int64)
     middles = (sizes.cumsum() - sizes + cycles // 2).clip(max=len(items) - 1)
-    return np.where(cycles >= 3, misses[order[middles]], 1).clip(min=1)[items]
+    return np.where(cycles >= 3, misses[order[middles]] / TYPICAL_MISS, 1).clip(min=1)[items]
 
 
 def _apply(maps: Floats, points: Floats) -> Floats:

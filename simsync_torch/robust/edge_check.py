@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from simsync_torch.geometry.lifting import Lifted
+from simsync_torch.robust.cycles import Measurements, find_false_edges
 from simsync_torch.robust.noise import ranges
 from simsync_torch.robust.pairs import Pairs, chunks, fit_similarity, squared_norm
 
@@ -16,17 +17,12 @@ LEAST_ERROR = 1e-3
 
 def false_edges(lifted: Lifted, inliers: Tensor) -> Tensor:
     """[B, E] True for the edges whose [B, E, K] inliers the rest of their graph contradicts."""
-    from simsync_torch.robust.cycles import Measurements, find_false_edges  # loads scipy.sparse
-
     batch, num_edges, _ = inliers.shape
     num_frames = lifted.intrinsics.shape[1]
     false = inliers.new_zeros(batch * num_edges)
     valid = (inliers & (lifted.edges[..., :1] != lifted.edges[..., 1:])).flatten(0, 1)
     p, q = lifted.points_i.flatten(0, 1), lifted.points_j.flatten(0, 1)
-    parts = [
-        (rows[:, 0], *_summarise(pairs))
-        for rows, _, pairs in chunks(p, q, valid, p.new_ones(()).expand(valid.shape))
-    ]
+    parts = [(rows[:, 0], *_summarise(pairs)) for rows, _, pairs in chunks(p, q, valid)]
     if parts:
         rows, *summary = (torch.cat(part) for part in zip(*parts, strict=True))
         items = rows // num_edges

@@ -4,25 +4,23 @@ from __future__ import annotations
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
 from numbers import Real
-from typing import TYPE_CHECKING, Literal, get_args
+from typing import Literal, get_args
 
 import torch
 from torch import Tensor
 
-from simsync_torch.errors import SimSyncError
+from simsync_torch.eager import eager
+from simsync_torch.errors import SimSyncError, check_choice
 from simsync_torch.geometry.lifting import Lifted
 from simsync_torch.robust.edge_check import false_edges
 from simsync_torch.robust.gnc_global import gnc_global
 from simsync_torch.robust.inliers import PAIRWISE
-from simsync_torch.robust.noise import fit_noise, ranges, with_first_guess
-from simsync_torch.robust.pairs import Pairs, chunks
-from simsync_torch.robust.significance import consensus
-from simsync_torch.robust.weighting import depth_weights
-
-if TYPE_CHECKING:
-    from simsync_torch.sync.layer import SyncLayer
+from simsync_torch.robust.noise import automatic_inliers
+from simsync_torch.robust.pairs import chunks
+from simsync_torch.robust.significance import trusted_inliers
+from simsync_torch.robust.weighting import depth_weights, soften
+from simsync_torch.sync.layer import SyncLayer
 
 Method = Literal["teaser", "gnc", "gnc-global", "none"]
 METHODS: tuple[Method, ...] = get_args(Method)
@@ -61,14 +59,11 @@ class OutlierFilter:
     method: Method = "teaser"
     _: KW_ONLY
     noise_bound: float | None = None
-    min_inliers: int = 6
+    min_inliers: int = 8
     check_edges: bool = True
 
     def __post_init__(self) -> None:
-        if self.method not in METHODS:
-            raise SimSyncError(
-                f"The robust method {self.method!r} is unknown. Choose one of {', '.join(METHODS)}."
-            )
+        check_choice("method", self.method, METHODS)
         bound = self.noise_bound
         if bound is not None and not (isinstance(bound, Real) and 0 < bound < math.inf):
             raise SimSyncError(
@@ -81,6 +76,7 @@ class OutlierFilter:
                 "similarity. Pass an integer of at least 3."
             )
 
+    @eager
     @torch.no_grad()
     def __call__(self, lifted: Lifted, layer: SyncLayer, metric: bool = False) -> Verdict:
         """Judge every match. The graph may have any number of components.
@@ -100,10 +96,13 @@ class OutlierFilter:
                 if self.check_edges:
                     false = false_edges(lifted, inliers)
                     inliers &= ~false[..., None]
-            return Verdict(inliers, depth_weights(lifted, inliers, metric), false)
+            weights = depth_weights(lifted, inliers, metric)
+            if self.method != "none":
+                weights = soften(lifted, weights, metric)
+        return Verdict(inliers, weights, false)
 
     def _register_edges(self, lifted: Lifted) -> tuple[Tensor, Tensor]:
-        """Each edge's [B, E, K] inliers, and the radius of the sphere that holds their residuals."""
+        """Each edge's [B, E, K] inliers, and the [B, E, K] bounds on their residuals."""
         p, q, valid = (
             x.flatten(0, 1) for x in (lifted.points_i, lifted.points_j, lifted.weights > 0)
         )
@@ -114,15 +113,7 @@ class OutlierFilter:
         )
         for rows, columns, pairs in chunks(p, q, valid, bound):
             if self.noise_bound is None:
-                pairs = with_first_guess(pairs)
-                fit, noise = fit_noise(pairs, register(pairs))
-                found = consensus(
-                    pairs, partial(noise.residuals, fit=fit), benefit_of_majority=False
-                )
-                bound[rows, columns] = noise.along.maximum(noise.across) * ranges(
-                    pairs.p, pairs.valid
-                )
+                inliers[rows, columns], bound[rows, columns] = automatic_inliers(pairs, register)
             else:
-                found = consensus(pairs, partial(Pairs.residuals, fit=register(pairs)))
-            inliers[rows, columns] = found
+                inliers[rows, columns] = trusted_inliers(pairs, register(pairs))
         return inliers.view_as(lifted.weights), bound.view_as(lifted.weights)

@@ -35,14 +35,15 @@ def initial_mu(residuals: Tensor, valid: Tensor) -> Tensor:
 def gnc(pairs: Pairs) -> Fit:
     """Minimise Σ min(|s R q + t - p|² / β², 1) over each edge, with no initial guess."""
     fit = _descend(pairs, pairs.valid)
-    # Wrong matches that huddle together make a local minimum, in which the true ones are those
-    # that fit worst. So an edge that finds no majority starts once more, from its worse half.
-    residuals = pairs.residuals(fit)
-    again = (2 * (residuals <= 1).sum(-1) <= pairs.valid.sum(-1)).nonzero()[:, 0]
+    # Wrong matches that huddle together pin the fit, and make a local minimum. So an edge that
+    # finds no majority starts once more, from the quarter of its matches that lies farthest out.
+    again = (2 * (pairs.residuals(fit) <= 1).sum(-1) <= pairs.valid.sum(-1)).nonzero()[:, 0]
     if len(again):
-        worse = pairs.valid & (residuals >= masked_median(residuals, pairs.valid))
         pairs, first = pairs[again], Fit(fit.matrix[again])
-        second = _descend(pairs, worse[again])
+        radii, outer = pairs.radii(), pairs.valid
+        for _ in range(2):
+            outer = outer & (radii >= masked_median(radii, outer))
+        second = _descend(pairs, outer)
         fit.matrix[again] = second.where(pairs.support(second) > pairs.support(first), first).matrix
     return fit
 

@@ -1,19 +1,17 @@
 """The paper's SIM-Sync-GNC: graduated non-convexity round the solve of the whole graph."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import torch
+from scipy.sparse import coo_array, csgraph
 from torch import Tensor
 
 from simsync_torch.geometry.lifting import Lifted
 from simsync_torch.geometry.transforms import Similarity
 from simsync_torch.robust.gnc import FINAL_MU, GROWTH, initial_mu, tls_weights
-
-if TYPE_CHECKING:
-    from simsync_torch.sync.layer import SyncLayer
+from simsync_torch.sync.inputs import check_inputs
+from simsync_torch.sync.layer import SyncLayer
+from simsync_torch.sync.rigidity import determine
+from simsync_torch.sync.solve import build_problem, solve, tolerance
 
 LEAST_WEIGHT = 1e-6
 """Keeps a frame in the problem while all its matches are rejected, so that it can come back."""
@@ -29,23 +27,31 @@ def gnc_global(lifted: Lifted, layer: SyncLayer, bound: Tensor) -> Tensor:
         [B, E, K] the inliers.
     """
     valid = lifted.weights > 0
+    used = valid.sum(-1) >= 3
+    valid = valid & used[..., None]
     num_frames = lifted.intrinsics.shape[1]
-    edges = _anchor_components(lifted.edges, valid.sum(-1) >= 3, num_frames)
+    edges = _anchor_components(lifted.edges, used, num_frames)
 
-    def solve(weights: Tensor) -> Tensor:
-        solution = layer(lifted.points_i, lifted.points_j, edges, weights, num_frames)
-        frames = Similarity.from_poses(solution.poses, solution.scales)
+    def refit(weights: Tensor) -> Tensor:
+        # Not layer(...), which would warn of frames that only a passing step leaves unsolved.
+        inputs = check_inputs(lifted.points_i, lifted.points_j, edges, weights, num_frames)
+        problem = build_problem(inputs, layer.scale == "free", layer.scale_weight, "lowrank")
+        setup = determine(problem, layer.scale != "fixed", tolerance(inputs))
+        point = solve(problem, setup, "lowrank").point
+        frames = Similarity(
+            *(x.to(bound) for x in (point.scales, point.rotations, point.translations))
+        )
         i, j = frames.take(edges[..., 0]), frames.take(edges[..., 1])
-        distances = (i(lifted.points_i) - j(lifted.points_j)).norm(dim=-1)
+        distances = (i(lifted.points_i.to(bound)) - j(lifted.points_j.to(bound))).norm(dim=-1)
         return torch.where(valid, (distances / (i.scale[..., None] * bound)).square(), torch.inf)
 
-    residuals = solve(valid.to(bound.dtype))
+    residuals = refit(valid.to(bound.dtype))
     mu = initial_mu(residuals.flatten(1), valid.flatten(1))[..., None]
     while (running := mu < FINAL_MU).any():
         weights = tls_weights(residuals, mu)
         # The common factor keeps the scale regulariser's strength the same at every step.
         weights /= weights.amax((1, 2), keepdim=True).clamp_min(torch.finfo(weights.dtype).tiny)
-        residuals = torch.where(running, solve(weights.clamp_min(LEAST_WEIGHT) * valid), residuals)
+        residuals = torch.where(running, refit(weights.clamp_min(LEAST_WEIGHT) * valid), residuals)
         mu = mu * GROWTH
     return residuals <= 1
 
@@ -55,8 +61,6 @@ def _anchor_components(edges: Tensor, used: Tensor, num_frames: int) -> Tensor:
 
     Components that share one frame and no edge do not pull on each other.
     """
-    from scipy.sparse import coo_array, csgraph
-
     offsets = num_frames * torch.arange(len(edges), device=edges.device)[:, None, None]
     nodes = edges + offsets
     i, j = nodes[used].cpu().numpy().T

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from numbers import Real
 from typing import Literal
 
 import torch
 from torch import Tensor
 
-from simsync_torch.errors import SimSyncError
+from simsync_torch.eager import eager
+from simsync_torch.errors import SimSyncError, check_choice
 from simsync_torch.robust.gnc import gnc
 from simsync_torch.robust.pairs import Fit, Pairs, chunks
-from simsync_torch.robust.significance import consensus
+from simsync_torch.robust.significance import trusted_inliers
 from simsync_torch.robust.teaser import teaser
+from simsync_torch.sync.inputs import check_matches
 
 PAIRWISE: dict[str, Callable[[Pairs], Fit]] = {"teaser": teaser, "gnc": gnc}
 
 
+@eager
 @torch.no_grad()
 def inlier_weights(
     points_i: Tensor,
@@ -43,28 +45,20 @@ def inlier_weights(
     Returns:
         [..., E, K], 1 for inliers and 0 for the rest, ready to be the layer's weights.
     """
-    if not isinstance(method, str) or method not in PAIRWISE:
-        raise SimSyncError(
-            f"method is {method!r}, but inlier_weights offers 'teaser' and 'gnc'. Choose one of "
-            "them, or use OutlierFilter for 'gnc-global', which needs the graph."
-        )
-    valid = _check_matches(points_i, points_j, weights)
-    bound = check_bound(noise_bound, valid)
+    check_choice("method", method, tuple(PAIRWISE))
+    valid = check_matches(points_i, points_j, weights) > 0
+    bound = _check_bound(noise_bound, valid)
     shape = valid.shape
-    p, q, valid, bound = (x.flatten(0, len(shape) - 2) for x in (points_i, points_j, valid, bound))
-    inliers = torch.zeros_like(valid)
+    flat = shape[:-1].numel(), shape[-1]
+    p, q = points_i.reshape(*flat, 3), points_j.reshape(*flat, 3)
+    inliers = valid.new_zeros(flat)
     with torch.autocast(valid.device.type, enabled=False):
-        for rows, columns, pairs in chunks(p, q, valid, bound):
-            fit = PAIRWISE[method](pairs)
-            inliers[rows, columns] = consensus(pairs, partial(Pairs.residuals, fit=fit))
+        for rows, columns, pairs in chunks(p, q, valid.reshape(flat), bound.reshape(flat)):
+            inliers[rows, columns] = trusted_inliers(pairs, PAIRWISE[method](pairs))
     return inliers.view(shape).to(points_i.dtype)
 
 
-def _check_matches(points_i, points_j, weights):
-    return torch.ones_like(points_i[..., 0], dtype=torch.bool) if weights is None else weights > 0
-
-
-def check_bound(noise_bound: float | Tensor, valid: Tensor) -> Tensor:
+def _check_bound(noise_bound: float | Tensor, valid: Tensor) -> Tensor:
     """Spread a caller's bound over the [..., E, K] matches, or say what is wrong with it."""
     if isinstance(noise_bound, bool) or not isinstance(noise_bound, Real | Tensor):
         raise SimSyncError(

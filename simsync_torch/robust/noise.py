@@ -3,32 +3,37 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from simsync_torch.robust.gnc import gnc
 from simsync_torch.robust.pairs import Fit, Pairs, fit_similarity, masked_median, squared_norm
+from simsync_torch.robust.significance import consensus
 
 CHI_SQUARED = 21.11
 """The 99.99% quantile of χ² with three degrees of freedom."""
 
-FIRST_GUESS = 0.1
-"""The bound of the first fit, as a share of the cloud's radius."""
+TIGHT_GUESS, LOOSE_GUESS = 0.1, 0.5
+"""First bounds for good and for bad depth, as shares of the cloud's radius."""
 
-MEDIANS_ACROSS, MEDIANS_ALONG = 3.5, 5.0
-"""The automatic bounds in median residuals: for a Gaussian, 4.1 σ in a plane and 3.4 σ on a line."""
+MEDIANS_ACROSS, MEDIANS_ALONG = 4.0, 6.0
+"""The automatic bounds in median residuals: for a Gaussian, 4.7 σ in a plane and 4 σ on a line."""
 
-LEAST_ACROSS, LEAST_ALONG = 0.003, 0.006
-"""Floors, as shares of the distance from the camera: 0.003 is about two pixels in a VGA image."""
+LEAST_ACROSS, LEAST_ALONG = 0.005, 0.012
+"""Floors, as shares of the distance from the camera: 0.005 is about three pixels in a VGA image."""
 
 MOST_ACROSS = 0.5
 """A match that is off by this share of the cloud's radius is wrong, however bad the depth."""
 
+CLEAR_MAJORITY = 0.75
 ROUNDS = 4
 
 
-def noise_bound(sigma: float, scale: Tensor | float = 1.0) -> Tensor | float:
+def gaussian_bound(sigma: float, scale: Tensor | float = 1.0) -> Tensor | float:
     """The paper's β = sqrt(21.11 · 2) σ / s, which a true match exceeds once in 10,000.
 
     Args:
@@ -77,27 +82,48 @@ def ranges(points: Tensor, valid: Tensor) -> Tensor:
     return torch.where(distances > 0, distances, 1)
 
 
-def angular_radius(pairs: Pairs) -> Tensor:
-    """[E, 1] the first cloud's median radius over its distance: about 0.35 for an ordinary lens."""
-    centre = masked_median(pairs.p, pairs.valid[:, None])
-    radii = squared_norm(pairs.p - centre).sqrt_() / ranges(pairs.p, pairs.valid)
-    return masked_median(radii, pairs.valid).clamp(LEAST_ACROSS, 0.5)
+def automatic_inliers(pairs: Pairs, register: Callable[[Pairs], Fit]) -> tuple[Tensor, Tensor]:
+    """Find inliers and noise together, ignoring the bounds in `pairs`.
+
+    A tight first guess suits a sensor, and stands the most outliers. Where it leaves many matches
+    out, the depth may be to blame: the edge is tried again from a loose guess, and the consensus
+    that chance explains less well is kept.
+
+    Returns:
+        The [E, K] inliers, and the [E, K] radii of spheres that hold a true match's residual.
+    """
+    distances = ranges(pairs.p, pairs.valid)
+    # The cloud's radius over its distance: about 0.35 for an ordinary lens.
+    radius = masked_median(pairs.radii() / distances, pairs.valid).clamp(LEAST_ACROSS, 0.5)
+    pairs = replace(pairs, bound=radius * distances)
+
+    def attempt(edges: Tensor, guess: float, register: Callable[[Pairs], Fit]) -> list[Tensor]:
+        some = pairs[edges]
+        some = replace(some, bound=guess * some.bound)
+        fit, noise = _fit_noise(some, register(some), MOST_ACROSS * radius[edges])
+        return [
+            *consensus(some, partial(noise.residuals, fit=fit)),
+            noise.along.maximum(noise.across),
+        ]
+
+    every = torch.arange(len(radius), device=radius.device)
+    inliers, log_false_alarms, widest = attempt(every, TIGHT_GUESS, register)
+    again = every[inliers.sum(-1) < CLEAR_MAJORITY * pairs.valid.sum(-1)]
+    if len(again):
+        second = attempt(again, LOOSE_GUESS, gnc)
+        better = second[1] < log_false_alarms[again]
+        for result, other in zip((inliers, log_false_alarms, widest), second, strict=True):
+            result[again[better]] = other[better]
+    return inliers & (log_false_alarms <= 0)[:, None], widest * distances
 
 
-def with_first_guess(pairs: Pairs) -> Pairs:
-    """Set bounds that grow with distance, and are small beside the cloud whatever the lens."""
-    bound = FIRST_GUESS * angular_radius(pairs) * ranges(pairs.p, pairs.valid)
-    return Pairs(pairs.p, pairs.q, pairs.valid, bound)
-
-
-def fit_noise(pairs: Pairs, fit: Fit) -> tuple[Fit, RayNoise]:
+def _fit_noise(pairs: Pairs, fit: Fit, most_across: Tensor) -> tuple[Fit, RayNoise]:
     """Let each edge's bounds shrink or grow, from the first guess, until they suit its inliers.
 
     Residuals that fill the bound have a median near half of it, so the next bound is wider, and
     those well within it pull it in. Each round fits the similarity again to the new inliers.
     """
     inliers = pairs.residuals(fit) <= 4
-    most_across = MOST_ACROSS * angular_radius(pairs)
     for remaining in reversed(range(ROUNDS)):
         across, along = ray_residuals(pairs, fit)
         noise = RayNoise(

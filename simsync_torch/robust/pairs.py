@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from simsync_torch.geometry.rotations import nearest_rotation
+
 CHUNK_MATCHES = 1 << 17
 """Matches worked on at once: large enough to hide Python, small enough to stay in cache."""
 
@@ -38,6 +40,10 @@ class Pairs:
         p, q = (torch.where(valid[:, None], x.gather(2, index), 0) for x in (self.p, self.q))
         return Pairs(p, q, valid, self.bound.gather(1, matches))
 
+    def radii(self) -> Tensor:
+        """[E, K] the distances of the points `p` from their median."""
+        return squared_norm(self.p - masked_median(self.p, self.valid[:, None])).sqrt_()
+
     def residuals(self, fit: Fit) -> Tensor:
         """[E, K] squared residuals in units of the bound: at most 1 for inliers, inf in padding."""
         squares = squared_norm(fit(self.q) - self.p) / self.bound.square()
@@ -50,7 +56,7 @@ class Pairs:
 
 @dataclass(frozen=True)
 class Fit:
-    """One similarity p ≈ s R q + t for each edge, held as `matrix` = [sR | t], of shape [E, 3, 4]."""
+    """One similarity p ≈ s R q + t for each edge, as the [E, 3, 4] `matrix` [sR | t]."""
 
     matrix: Tensor
 
@@ -73,7 +79,7 @@ def masked_median(values: Tensor, mask: Tensor) -> Tensor:
     return torch.where(mask, values, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(0)
 
 
-def fit_similarity(pairs: Pairs, weights: Tensor) -> Fit:
+def fit_similarity(pairs: Pairs, weights: Tensor, *, with_scale: bool = True) -> Fit:
     """Weighted Umeyama, with the scale taken as the ratio of the two clouds' spreads.
 
     The least-squares scale is that ratio times the clouds' correlation, so wrong matches drag it
@@ -81,6 +87,7 @@ def fit_similarity(pairs: Pairs, weights: Tensor) -> Fit:
 
     Args:
         weights: [E, K], 0 in padding. An edge without weight gets a finite, meaningless fit.
+        with_scale: if false, s = 1.
     """
     tiny = torch.finfo(weights.dtype).tiny
     share = (weights / weights.sum(-1, keepdim=True).clamp_min(tiny))[:, None]
@@ -88,22 +95,22 @@ def fit_similarity(pairs: Pairs, weights: Tensor) -> Fit:
     centroids = (both * share).sum(-1, keepdim=True)
     both = both.sub_(centroids)
     covariance = (both * share) @ both.mT
-    spread_p, spread_q = covariance.diagonal(dim1=1, dim2=2).unflatten(1, (2, 3)).sum(-1).unbind(1)
-    scale = torch.where((spread_p > 0) & (spread_q > 0), spread_p.sqrt() / spread_q.sqrt(), 1)
-    u, _, vh = torch.linalg.svd(covariance[:, :3, 3:].nan_to_num())
-    u[..., 2] *= torch.linalg.det(u @ vh).sign()[:, None]
-    linear = scale[:, None, None] * (u @ vh)
+    linear = nearest_rotation(covariance[:, :3, 3:].nan_to_num())
+    if with_scale:
+        spreads = covariance.diagonal(dim1=1, dim2=2).unflatten(1, (2, 3)).sum(-1).sqrt()
+        scale = torch.where((spreads > 0).all(-1), spreads[:, 0] / spreads[:, 1], 1)
+        linear = scale[:, None, None] * linear
     return Fit(torch.cat([linear, centroids[:, :3] - linear @ centroids[:, 3:]], dim=-1))
 
 
 def chunks(
-    points_i: Tensor, points_j: Tensor, valid: Tensor, bound: Tensor
+    points_i: Tensor, points_j: Tensor, valid: Tensor, bound: Tensor | None = None
 ) -> Iterator[tuple[Tensor, Tensor, Pairs]]:
     """Pack edges with similar numbers of matches together, so that little work goes to padding.
 
     Args:
         points_i, points_j: [E, K, 3].
-        valid, bound: [E, K].
+        valid, bound: [E, K]. The bound is 1 by default.
 
     Yields:
         `rows` [e, 1] and `columns` [e, k], which index the inputs, and the pairs found there.
@@ -123,5 +130,8 @@ def chunks(
             torch.where(real[..., None], points[rows, columns].to(dtype), 0).mT.contiguous()
             for points in (points_i, points_j)
         )
-        yield rows, columns, Pairs(p, q, real, torch.where(real, bound[rows, columns].to(dtype), 1))
+        bounds = torch.ones_like(p[:, 0])
+        if bound is not None:
+            bounds = torch.where(real, bound[rows, columns].to(dtype), bounds)
+        yield rows, columns, Pairs(p, q, real, bounds)
         start = stop

@@ -3,38 +3,48 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from simsync_torch.robust.pairs import Pairs
+from simsync_torch.robust.pairs import Fit, Pairs
 
 SHUFFLES = 3
 
 
-def consensus(
-    pairs: Pairs, residuals: Callable[[Pairs], Tensor], *, benefit_of_majority: bool = True
-) -> Tensor:
-    """The [E, K] matches within the bound, on those edges where chance cannot explain them.
+def consensus(pairs: Pairs, residuals: Callable[[Pairs], Tensor]) -> tuple[Tensor, Tensor]:
+    """Find the matches within the bound, and how often chance would gather as many.
 
     Any three of n matches can be fitted. If a wrong match falls within the bound with probability
     π, the expected number of consensus sets of size k among wrong matches is at most
-    C(n, 3) C(n - 3, k - 3) π^(k - 3). A consensus counts if that is at most 1.
+    C(n, 3) C(n - 3, k - 3) π^(k - 3).
 
     Args:
         residuals: gives [E, K] squared residuals under the edges' fits, in units of the bound.
-        benefit_of_majority: also accept any consensus of more than half of the matches. A bound
-            as wide as the cloud proves nothing, but a caller who sets one means to keep them.
+
+    Returns:
+        The [E, K] inliers, and the [E] logarithm of that number. Above 0 they prove nothing.
     """
     found = residuals(pairs)
     inliers = found <= 1
     n, k = (mask.sum(-1).to(found.dtype) for mask in (pairs.valid, inliers))
     extra = (k - 3).clamp_min(0)
     log_sets = (n + 1).lgamma() - (extra + 1).lgamma() - (n - 2 - extra).lgamma() - math.log(6)
-    trusted = log_sets + torch.xlogy(extra, _chance(pairs, residuals)) <= 0
-    if benefit_of_majority:
-        trusted |= 2 * k > n
-    return inliers & (trusted & (k >= 3))[:, None]
+    log_false_alarms = log_sets + torch.xlogy(extra, _chance(pairs, residuals))
+    return inliers, torch.where(k >= 3, log_false_alarms, torch.inf)
+
+
+def trusted_inliers(pairs: Pairs, fit: Fit) -> Tensor:
+    """The [E, K] matches within a caller's bound, on the edges where they can be trusted.
+
+    A majority always is: a bound as wide as the cloud proves nothing, but whoever sets one means
+    to keep the matches.
+    """
+    inliers, log_false_alarms = consensus(pairs, partial(Pairs.residuals, fit=fit))
+    counts = inliers.sum(-1)
+    majority = (counts >= 3) & (2 * counts > pairs.valid.sum(-1))
+    return inliers & (majority | (log_false_alarms <= 0))[:, None]
 
 
 def _chance(pairs: Pairs, residuals: Callable[[Pairs], Tensor]) -> Tensor:
