@@ -32,6 +32,12 @@ def fit_shared(calibration: Calibration, headers: Sequence[Header]) -> tuple[Fit
     """
     size = calibration.size or _likeliest_size(calibration, headers)
     camera = _camera(calibration, size)
+    if _offset(calibration, size) > _OFFSET_REFUSED:
+        message = (
+            f"{calibration.origin}: the principal point ({camera.cx:g}, {camera.cy:g}) is far from "
+            f"the centre of the stated size, {_format(size)}. Unless that is a crop, correct it."
+        )
+        warnings.warn(message, SimSyncWarning, stacklevel=2)
     prefer_stored = calibration.ignores_orientation or any(
         _describes_stored(camera, header, prefer_stored=False) for header in headers
     )

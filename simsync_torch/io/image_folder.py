@@ -6,7 +6,7 @@ from pathlib import Path
 
 from simsync_torch.errors import SimSyncError
 from simsync_torch.io.arrays import ARRAY_SUFFIXES
-from simsync_torch.io.depth_folder import list_depth
+from simsync_torch.io.depth_folder import TUM_UNITS_PER_METRE, list_depth
 from simsync_torch.io.images import IMAGE_SUFFIXES, holds_one_deep_channel
 from simsync_torch.io.listing import DepthListing, Listing
 from simsync_torch.io.names import (
@@ -85,9 +85,9 @@ def list_images(source: Path, own_depth: bool, inverse: bool) -> Listing:
             notices.append(f"{unused} is not used. To use it, pass --depth-kind inverse.")
     # Frames taken out of a TUM sequence are named by their Unix time; holiday photos are not.
     from_tum = times[0] > 1e9 and not times[0].is_integer()
-    return Listing(
-        frames, folder, homes, depth, freiburg_camera(homes[-1]) if from_tum else None, notices
-    )
+    camera = freiburg_camera(homes[-1]) if from_tum else None
+    units_per_metre = TUM_UNITS_PER_METRE if camera else None
+    return Listing(frames, folder, homes, depth, camera, notices, units_per_metre)
 
 
 def _split(files: list[Path]) -> tuple[list[Path], list[Path]]:

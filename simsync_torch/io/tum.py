@@ -8,7 +8,12 @@ from pathlib import Path
 from simsync_torch.errors import SimSyncError
 from simsync_torch.io.calibration import Calibration
 from simsync_torch.io.decoding import spellings
-from simsync_torch.io.depth_folder import DEPTH_SUFFIXES, TUM_UNITS_PER_METRE, pair_by_time
+from simsync_torch.io.depth_folder import (
+    DEPTH_SUFFIXES,
+    TUM_UNITS_PER_METRE,
+    list_depth,
+    pair_by_time,
+)
 from simsync_torch.io.listing import Listing
 from simsync_torch.io.names import absolute, exists, find, list_folder
 from simsync_torch.io.recording import Frame
@@ -56,6 +61,8 @@ def list_sequence(index: Path, own_depth: bool) -> Listing:
     if own_depth and (depth_index := find(list_folder(folder)[0], ["depth.txt"])):
         _, depth_times, depth_paths = _read_index(depth_index)
         depth = pair_by_time(times, depth_times, depth_paths, depth_index)
+    elif own_depth and (maps := find(list_folder(folder)[1], ["depth"])):
+        depth = list_depth(maps, frames)
     camera = freiburg_camera(folder, *read_preamble(rows[0]))
     return Listing(frames, root, [folder], depth, camera, units_per_metre=TUM_UNITS_PER_METRE)
 

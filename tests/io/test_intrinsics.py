@@ -243,6 +243,12 @@ def test_a_principal_point_somewhat_off_centre_is_doubted(tmp_path):
         open_recording(write_images(tmp_path), intrinsics="60,60,38,24")
 
 
+def test_a_stated_size_admits_a_crop_with_a_warning(tmp_path):
+    given = '{"K": [60, 60, 10, 24], "width": 64, "height": 48}'
+    with pytest.warns(SimSyncWarning, match="crop"):
+        assert open_recording(write_images(tmp_path), intrinsics=given).frames[0].camera.cx == 10
+
+
 def test_intrinsics_for_a_stated_size_are_scaled_with_a_notice(tmp_path):
     given = '{"K": [120, 122, 62.5, 48.5], "width": 128, "height": 96}'
     recording = open_recording(write_images(tmp_path), intrinsics=given)

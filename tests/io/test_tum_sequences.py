@@ -77,6 +77,21 @@ def test_the_rgb_folder_stands_for_its_sequence(tmp_path):
     np.testing.assert_allclose(recording.depth(2), (slanted_plane() + 2) / 5000, 1e-6)
 
 
+def test_depth_is_found_without_its_index(tmp_path):
+    (write_sequence(tmp_path) / "depth.txt").unlink()
+    recording = open_recording(tmp_path, intrinsics=K)
+    np.testing.assert_allclose(recording.depth(1), (slanted_plane() + 1) / 5000, 1e-6)
+
+
+def test_a_freiburg_sequence_without_indices_keeps_its_camera_and_unit(tmp_path):
+    folder = tmp_path / "freiburg2_desk"
+    save(folder / "rgb" / "1311868164.363181.png", picture())
+    save(folder / "depth" / "1311868164.373557.png", slanted_plane())
+    recording = open_recording(folder)
+    assert recording.frames[0].camera.fx == pytest.approx(52.09)
+    np.testing.assert_allclose(recording.depth(0), slanted_plane() / 5000, 1e-6)
+
+
 def test_a_frame_without_its_image_or_a_timely_map_is_reported(tmp_path):
     (write_sequence(tmp_path) / "rgb" / "a.png").unlink()
     (tmp_path / "depth.txt").write_text(DEPTH.replace("10.49", "10.4"))
