@@ -16,8 +16,8 @@ from torch import Tensor
 
 from simsync_torch.sync.graph import Graph
 
-DENSE_FRAMES = {"cpu": 64, "accelerator": 256}
-"""Up to this many frames an item, the dense factorisation is used."""
+DENSE_ROWS = {"cpu": 360, "accelerator": 2048}
+"""Up to this many rows an item, the dense factorisation is used. A frame has 6 or 7 at rank 3."""
 
 
 class Factor(Protocol):
@@ -29,8 +29,8 @@ class Factor(Protocol):
         """A⁻¹ b for [B, N, d, m]. It is 0 for frames not free and for items not definite."""
 
 
-def is_sparse(num_frames: int, device: torch.device) -> bool:
-    return num_frames > DENSE_FRAMES["cpu" if device.type == "cpu" else "accelerator"]
+def is_sparse(rows: int, device: torch.device) -> bool:
+    return rows > DENSE_ROWS["cpu" if device.type == "cpu" else "accelerator"]
 
 
 class Factoriser:
@@ -44,7 +44,7 @@ class Factoriser:
         blocks = torch.where(self._coupled, blocks, 0)
         diagonal = blocks[: self.graph.active.size].diagonal(dim1=1, dim2=2)
         diagonal += ~self.graph.free.reshape(-1, 1)
-        if is_sparse(self.graph.shape[1], blocks.device):
+        if is_sparse(self.graph.shape[1] * blocks.shape[-1], blocks.device):
             return _SparseFactor(self.graph, self._layout, blocks)
         return _DenseFactor(self.graph, blocks)
 
@@ -113,7 +113,7 @@ class _SparseLayout:
 class _SparseFactor:
     """One sparse factorisation of the whole batch, on the CPU.
 
-    Without row exchanges, LU is LDLᵀ, and the matrix is definite exactly if all pivots are positive.
+    Without row exchanges, LU is LDLᵀ: the matrix is definite exactly if all pivots are positive.
     """
 
     def __init__(self, graph: Graph, layout: _SparseLayout, blocks: Tensor) -> None:

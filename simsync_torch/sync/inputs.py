@@ -137,8 +137,8 @@ def check_graph(
     pairs = _integers("edges", edges)
     if pairs.shape not in ((rows, 2), (batch, rows, 2)):
         raise SimSyncError(
-            f"edges has shape {list(pairs.shape)}, but must be [{rows}, 2], or [{batch}, {rows}, 2] "
-            "for a batch of different graphs: a pair of frames for each row of matches."
+            f"edges has shape {list(pairs.shape)}, but must be [{rows}, 2], or [{batch}, {rows}, 2]"
+            " for a batch of different graphs: a pair of frames for each row of matches."
         )
     pairs = np.broadcast_to(pairs, (batch, rows, 2))
     lengths = check_lengths(pairs.max(initial=0) + 1 if num_frames is None else num_frames, batch)

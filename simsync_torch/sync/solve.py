@@ -54,7 +54,7 @@ def build_problem(inputs: Inputs, free_scales: bool, scale_weight: float, solver
     if parts[0].device.type == "mps":  # It has no float64.
         parts = [part.cpu() for part in parts]
     moments = edge_moments(*parts)
-    if solver != "lowrank" or is_sparse(inputs.present.shape[1], moments.device):
+    if solver != "lowrank" or is_sparse(7 * inputs.present.shape[1], moments.device):
         moments = moments.cpu()
     if not moments.detach().square().sum().isfinite():
         raise SimSyncError(

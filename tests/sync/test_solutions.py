@@ -88,7 +88,7 @@ def test_sparse_and_dense_paths_agree(seed, monkeypatch):
         return solution.poses, gradient, solution.certificate.certified, solution.certificate
 
     *dense, dense_certificate = solve()
-    monkeypatch.setitem(factor.DENSE_FRAMES, "cpu", 0)
+    monkeypatch.setitem(factor.DENSE_ROWS, "cpu", 0)
     *sparse, sparse_certificate = solve()
     torch.testing.assert_close(sparse, dense, atol=1e-6, rtol=1e-6)
     bounds = sparse_certificate.lower_bound, dense_certificate.lower_bound

@@ -1,0 +1,62 @@
+"""Run the paper's experiments, and write their tables and figures."""
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from benchmarks.paper import bal, contraction, noise, outliers, tum
+from benchmarks.tables import Table, hardware
+from simsync_torch.errors import SimSyncError, SimSyncWarning
+
+PARTS = "noise", "contraction", "outliers", "bal", "tum"
+RUNS, QUICK_RUNS = 20, 2
+NOTES = {
+    "noise": "SE-Sync's objective is solved by our layer, and GTSAM stands in for g2o.",
+    "bal": (
+        "The paper used dubrovnik-16-22106 and ladybug-318-41628; other problems do not compare "
+        "with its tables. Errors are against the file's cameras, which are themselves only a "
+        "start for bundle adjustment. Ceres runs as in `--polish`, with its weak depth term."
+    ),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.paper", description=__doc__)
+    parser.add_argument("--data", type=Path, default=Path("../shared/data"))
+    parser.add_argument("--out", type=Path, default=Path("outputs/paper"))
+    parser.add_argument("--quick", action="store_true", help=f"{QUICK_RUNS} runs, not {RUNS}")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--bal", nargs="+", type=Path, help="BAL files (default: DATA/bal/*)")
+    parser.add_argument("--depth", help="a network for the TUM sequences: hf:ID or a checkpoint")
+    args = parser.parse_args()
+    args.out.mkdir(parents=True, exist_ok=True)
+    warnings.simplefilter("ignore", SimSyncWarning)  # Some trials are meant to fail.
+
+    runs = QUICK_RUNS if args.quick else RUNS
+    problems = args.bal or sorted(args.data.glob("bal/*.txt*"))
+    parts: dict[str, Callable[[], Iterable[Table]]] = {
+        "noise": lambda: noise.run(args.out, runs),
+        "contraction": lambda: contraction.run(args.out, runs),
+        "outliers": lambda: outliers.run(args.out, runs // 2),
+        "bal": lambda: (table for file in problems for table in bal.run(file)),
+        "tum": lambda: tum.run(args.data, args.depth),
+    }
+    for name in args.only:
+        start = time.perf_counter()
+        try:
+            tables = "\n".join(map(str, parts[name]()))
+        except SimSyncError as error:
+            parser.exit(2, f"Error: {error}\n")
+        if not tables:
+            print(f"Skipped {name}: {args.data} holds no data for it.")
+            continue
+        footer = f"{NOTES.get(name, '')}\n\n{time.perf_counter() - start:.0f} s on {hardware()}\n"
+        (args.out / f"{name}.md").write_text(f"{tables}\n{footer}", encoding="utf-8")
+        print(tables, footer, sep="\n", flush=True)
+    print(f"Wrote {args.out}.")
+
+
+if __name__ == "__main__":
+    main()
