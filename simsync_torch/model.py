@@ -12,14 +12,14 @@ from simsync_torch.arguments import batch_intrinsics, batch_maps, batch_matches
 from simsync_torch.depth.kinds import DepthKind, check_kind, to_depth
 from simsync_torch.depth.load import load_depth
 from simsync_torch.eager import eager
-from simsync_torch.errors import SimSyncError
+from simsync_torch.errors import SimSyncError, check_choice
 from simsync_torch.estimate import Estimate, assemble, unbatch
 from simsync_torch.geometry.lifting import drop_farthest, lift, sample_depth
 from simsync_torch.matching.checks import check_count, check_images
 from simsync_torch.matching.frame_matcher import FrameMatcher
 from simsync_torch.matching.matches import Matches
 from simsync_torch.preparation import prepare
-from simsync_torch.robust.filter import Method, OutlierFilter
+from simsync_torch.robust.filter import METHODS, Method, OutlierFilter
 from simsync_torch.sync.layer import SyncLayer
 from simsync_torch.sync.solve import check_size
 
@@ -58,7 +58,9 @@ class SimSync(nn.Module):
         super().__init__()
         self.layer = _stage("layer", layer, SyncLayer)
         self.matcher = _stage("matcher", matcher, FrameMatcher)
-        robust = OutlierFilter(robust) if isinstance(robust, str) else robust
+        if isinstance(robust, str):
+            check_choice("robust", robust, METHODS)
+            robust = OutlierFilter(robust)
         self.robust = _stage("robust", robust, OutlierFilter)
         self.refine = None if refine is None else check_count("refine", refine, 0)
         self.chunk_size = check_count("chunk_size", chunk_size, 1)
