@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from simsync_torch.depth.checkpoint import read_checkpoint
 from simsync_torch.errors import SimSyncError, SimSyncWarning
@@ -104,10 +104,10 @@ class TrainingCLI(LightningCLI):
     def after_fit(self) -> None:
         """Save the last step, which the checkpoints at intervals may have missed."""
         callback = self.trainer.checkpoint_callback
-        if isinstance(callback, ModelCheckpoint) and not self.trainer.fast_dev_run:
-            self.checkpoint = Path(callback.last_model_path or f"{callback.dirpath}/last.ckpt")
-            self.trainer.save_checkpoint(self.checkpoint, weights_only=False)
-            self.trainer.print(f"Wrote {self.checkpoint}. Give it to `simsync run` as --depth.")
+        if isinstance(callback, ModelCheckpoint) and not self.config["fit.trainer.fast_dev_run"]:
+            path = callback.last_model_path or f"{callback.dirpath}/last.ckpt"
+            self.trainer.save_checkpoint(path, weights_only=False)
+            self.trainer.print(f"Wrote {path}. Give it to `simsync run` as --depth.")
 
     def after_predict(self) -> None:
         if self.trainer.is_global_zero:

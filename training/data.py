@@ -151,7 +151,7 @@ class ClipDataModule(LightningDataModule):
     def _loader(self, split: str) -> DataLoader[Clip]:
         return DataLoader(
             self.datasets[split],
-            self._batch_size,
+            batch_size=self._batch_size,
             shuffle=split == "train",
             collate_fn=Batch.collate,
             num_workers=self._num_workers,

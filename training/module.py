@@ -17,7 +17,8 @@ from simsync_torch.depth.load import load_depth
 from simsync_torch.errors import SimSyncError
 from simsync_torch.estimate import Estimate
 from simsync_torch.model import SimSync
-from simsync_torch.sync.layer import SyncLayer
+from simsync_torch.robust.filter import Method
+from simsync_torch.sync.layer import ScaleMode, Solver, SyncLayer
 from simsync_training.clips import Batch
 from simsync_training.data import ClipDataModule
 from simsync_training.feature_cache import FeatureCache
@@ -66,10 +67,10 @@ class SimSyncModule(LightningModule):
         learning_rate: float = 1e-3,
         encoder_learning_rate: float | None = None,
         weight_decay: float = 0.01,
-        solver: str = "lowrank",
-        scale: str = "staged",
+        solver: Solver = "lowrank",
+        scale: ScaleMode = "staged",
         scale_weight: float = 0.0,
-        robust: str | None = None,
+        robust: Method | None = None,
         refine: int = 0,
         feature_cache_mb: float = 1500.0,
     ) -> None:

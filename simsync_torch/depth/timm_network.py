@@ -17,6 +17,8 @@ from simsync_torch.errors import SimSyncError, SimSyncWarning
 DEFAULT_RESOLUTION = 224
 STRIDE = 4
 """Pixels of the encoder's input to a pixel of the depth map."""
+FINEST_STRIDE = 8
+"""Finer features are left out: they would triple the head's cost, and show little but texture."""
 LOG_DEPTH_LIMIT = 9.0
 """Depth stays within e^±9, so it is positive and finite even in half precision."""
 
@@ -59,7 +61,7 @@ class TimmDepth(nn.Module):
             self.encoder.feature_info.channels(),
         )
         self.multiple = max(strides)
-        self.levels = [level for level, stride in enumerate(strides) if stride >= STRIDE]
+        self.levels = [level for level, stride in enumerate(strides) if stride >= FINEST_STRIDE]
         self.head = DepthHead([channels[level] for level in self.levels], width)
         for statistic in ("mean", "std"):
             values = self.head.log_depth.weight.new_tensor(self.encoder.pretrained_cfg[statistic])

@@ -216,6 +216,7 @@ def test_two_ranks_end_with_equal_weights_though_one_solves_nothing(command, hom
         f"--data.train=[{{path: {home / 'room'}, frames: ':3'}},{home / 'dark'}]",
         f"--data.val=[{{path: {home / 'room'}, frames: ':3'}},{home / 'dark'}]",
         "--data.batch_size=1",
+        "--data.mirror=false",
         "--data.num_workers=1",
         "--model.anchor_weight=0",
         "--trainer.devices=2",
