@@ -74,6 +74,13 @@ class DepthCorrection:
         factor = _shift_factor(pivot[..., None] / points[..., 2], contrast[..., None])
         return points * (factor[..., None] * (waves @ gain.flatten(-2)[..., None]).exp())
 
+    def contrast_slopes(self, points: Tensor, frames: Tensor) -> Tensor:
+        """[B, E, K] ∂ log z' / ∂a at uncorrected points. ∂ log z' / ∂g is `waves_at` them."""
+        contrast, pivot = (take_frames(x, frames)[..., None] for x in (self.contrast, self.pivot))
+        nearness = pivot / points[..., 2]
+        factor = _shift_factor(nearness, contrast)
+        return (contrast.exp() * (1 / nearness - 1) * factor).where(factor < 1 / _LEAST_SHARE, 0)
+
 
 def _cosines(shares: Tensor) -> Tensor:
     """[...] positions from 0 to 1 along a side of the image, to [..., WAVES]."""

@@ -1,6 +1,5 @@
 """The problem that refinement solves at every step: fewer matches, and one connected graph."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,20 +8,19 @@ from torch import Tensor
 
 from simsync_torch.geometry.lifting import Lifted
 
-MATCHES_PER_CLIP = 50_000
-LEAST_PER_EDGE = 32
+_MOST_SHARES = 625  # more edges than this overdraw a budget, rather than starve
 _TIE_POINTS = ((1, 1, 2), (1, -1, 1), (-1, 1, 1), (-1, -1, 2))  # a tetrahedron
 
 
-def subsample(lifted: Lifted) -> Lifted:
-    """Thin each edge's weighted matches evenly, to its share of `MATCHES_PER_CLIP`.
+def subsample(lifted: Lifted, budget: int) -> Lifted:
+    """Thin each edge's weighted matches evenly, to its share of its clip's `budget`.
 
     The matches that stay take on the weight of those that go, so edges keep their proportions.
     """
     used = lifted.weights > 0
     counts = used.sum(-1, keepdim=True)
-    num_edges = (counts > 0).sum(1, keepdim=True).clamp_min(1)
-    kept = counts.minimum((MATCHES_PER_CLIP // num_edges).clamp_min(LEAST_PER_EDGE))
+    num_edges = (counts > 0).sum(1, keepdim=True).clamp(1, _MOST_SHARES)
+    kept = counts.minimum(budget // num_edges)
 
     slots = torch.arange(max(int(kept.max()), len(_TIE_POINTS)), device=used.device)
     ranks = (slots * counts // kept.clamp_min(1)).clamp_max(used.shape[-1] - 1)
@@ -67,12 +65,3 @@ def tie_components(lifted: Lifted, typical_depth: Tensor) -> Lifted:
     )
     edges = torch.stack([torch.zeros_like(frames), frames], dim=-1)
     return replace(lifted, points_i=points, points_j=points, edges=edges, weights=weights)
-
-
-def frame_sums(lifted: Lifted, ends: Sequence[Tensor]) -> Tensor:
-    """Add up values [B, E, ...], given for each end of every edge, by frame: [B, N, ...]."""
-    batch, num_frames = lifted.intrinsics.shape[:2]
-    values, frames = torch.cat(list(ends), dim=1), lifted.edges.mT.flatten(1)
-    items = torch.arange(batch, device=frames.device)[:, None]
-    sums = values.new_zeros(batch, num_frames, *values.shape[2:])
-    return sums.index_put((items, frames), values, accumulate=True)
