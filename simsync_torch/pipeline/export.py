@@ -58,7 +58,7 @@ def write_outputs(
     notices: list[str] = []
     model, polished = build_model(reconstruction), False
     if polish:
-        model, polished = _try_polish(model, notices, progress)
+        model, polished = _try_polish(model, _has_sensor_depth(reconstruction), notices, progress)
         seconds["polish"] = time.perf_counter() - start
         start += seconds["polish"]
 
@@ -96,12 +96,18 @@ def _write_unsolved(reconstruction: Reconstruction, out: Path) -> list[str]:
     return [f"The earlier result in {out} was kept. This run's report is {name}."] * earlier
 
 
+def _has_sensor_depth(reconstruction: Reconstruction) -> bool:
+    recording, kind = reconstruction.recording, reconstruction.settings.get("depth_kind")
+    return recording is not None and recording.has_depth and kind == "metric"
+
+
 def _try_polish(
-    model: SparseModel, notices: list[str], progress: Progress
+    model: SparseModel, sensor_depth: bool, notices: list[str], progress: Progress
 ) -> tuple[SparseModel, bool]:
     """The model, and whether it is polished: a failure must not cost the user their result."""
     try:
-        (model,) = map(bundle_adjust, progress([model], "Polishing", 1))
+        for start in progress([model], "Polishing", 1):
+            model = bundle_adjust(start, sensor_depth=sensor_depth)
     except PolishError as error:
         notices.append(f"--polish was given up: {error}. Every file holds the unpolished poses.")
         return model, False

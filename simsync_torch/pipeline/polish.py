@@ -12,9 +12,10 @@ from simsync_torch.errors import SimSyncError
 from simsync_torch.io.scene import SparseModel
 from simsync_torch.pipeline.tracks import drop_outliers, triangulate
 
-# The virtual baseline over the median depth. At a focal length of 500 pixels, a depth error of 4%
-# then costs as much as one pixel: enough to hold the scale, while the images decide the rest.
-_BASELINE = 0.05
+# The virtual baseline over the median depth. At a focal length of 500 pixels, one pixel then costs
+# as much as 0.7% of a sensor's depth, or 7% of a network's, which does little but hold the scale.
+_SENSOR_BASELINE = 0.3
+_NETWORK_BASELINE = 0.03
 _LOSS_SCALE_IN_MEDIANS = 2.0
 _MIN_LOSS_SCALE_PX = 0.5
 _MIN_OBSERVATIONS = 6  # With fewer, a camera's six unknowns would follow the noise.
@@ -33,7 +34,9 @@ def check_available() -> None:
         ) from error
 
 
-def bundle_adjust(model: SparseModel, poses: NDArray[np.float64] | None = None) -> SparseModel:
+def bundle_adjust(
+    model: SparseModel, poses: NDArray[np.float64] | None = None, *, sensor_depth: bool = False
+) -> SparseModel:
     """Minimise a robust reprojection error over the model's poses and points.
 
     The first frame stays where it is, and the depths keep the unit. Observations that are still
@@ -41,6 +44,7 @@ def bundle_adjust(model: SparseModel, poses: NDArray[np.float64] | None = None) 
 
     Args:
         poses: [N, 4, 4] to start from instead of the model's own, in the model's unit.
+        sensor_depth: the depths were measured, not predicted, and deserve more weight.
     """
     check_available()
     from simsync_torch.pipeline.ceres import adjust
@@ -52,7 +56,8 @@ def bundle_adjust(model: SparseModel, poses: NDArray[np.float64] | None = None) 
     if not len(errors):
         raise PolishError("the frames share too few points")
     loss_scale = max(_LOSS_SCALE_IN_MEDIANS * float(np.median(errors)), _MIN_LOSS_SCALE_PX)
-    adjusted = adjust(core, _anchors(core), _BASELINE * float(np.median(core.depth)), loss_scale)
+    share = _SENSOR_BASELINE if sensor_depth else _NETWORK_BASELINE
+    adjusted = adjust(core, _anchors(core), share * float(np.median(core.depth)), loss_scale)
     if adjusted is None:
         raise PolishError("Ceres found no usable solution")
 

@@ -15,10 +15,11 @@ from support.reconstructions import CAMERA, disturbed, make_reconstruction
 pycolmap = pytest.importorskip("pycolmap")
 
 
-def test_true_poses_are_recovered_in_their_own_gauge_through_any_lens():
+@pytest.mark.parametrize("sensor_depth", [False, True])
+def test_true_poses_are_recovered_in_their_own_gauge_through_any_lens(sensor_depth):
     lenses = [CAMERA, replace(CAMERA, fx=280.0, distortion=(-0.2, 0.05, 0.002, -0.001))]
     model = build_model(make_reconstruction(cameras=lenses * 3))
-    polished = bundle_adjust(model, disturbed(model.poses, 0.02))
+    polished = bundle_adjust(model, disturbed(model.poses, 0.02), sensor_depth=sensor_depth)
     np.testing.assert_allclose(polished.poses, model.poses, atol=1e-4)
 
 
