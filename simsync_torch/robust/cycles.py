@@ -58,59 +58,91 @@ class Measurements:
         return Measurements(*(getattr(self, field.name)[index] for field in fields(self)))
 
 
+@dataclass(frozen=True)
+class Trial:
+    """What the cycles of one spanning forest say. Each attribute has one entry for each edge.
+
+    Attributes:
+        misses: by how many standard deviations the edge's cycle misses; 0 within the forest.
+        confirmed: the edge lies on a decisive cycle that passes.
+        opposed: the edge is in the forest, and several failing cycles run through it. One would
+            not do: swapping an edge for its only opponent settles nothing.
+    """
+
+    misses: Floats
+    confirmed: Flags
+    opposed: Flags
+
+
 def find_false_edges(graph: Measurements, num_nodes: int) -> Flags:
     """[E] True for the edges that the rest of the graph contradicts. A bridge never is."""
-    # Frames that are close in the input are the least likely to be confused, so chain those first.
     spans = np.abs(graph.edges[:, 0] - graph.edges[:, 1])
-    costs = spans + graph.angle_errors / (1 + graph.angle_errors)
-    false, confirmed = _judge(graph, costs, num_nodes, shortest_paths=False)
-
-    # Along a chain of thousands, drift excuses anything. Edges that were left in doubt for that
-    # reason are tried again on short cycles, which run through the other loop closures.
+    false, confirmed = _judge_in_input_order(graph, spans, num_nodes)
     doubtful = ~false & ~confirmed & (spans > 1)
     again = ~false & np.isin(graph.items, graph.items[doubtful])
     if again.any():
-        rest = graph[again]
-        contradicted, _ = _judge(rest, rest.angle_errors**2, num_nodes, shortest_paths=True)
-        false[again] = contradicted & doubtful[again]
+        false[again] = _judge_on_short_cycles(graph[again], doubtful[again], num_nodes)
     return false
 
 
-def _judge(
-    graph: Measurements, costs: Floats, num_nodes: int, *, shortest_paths: bool
+def _judge_in_input_order(
+    graph: Measurements, spans: Integers, num_nodes: int
 ) -> tuple[Flags, Flags]:
-    """Test the cycles of a few trees, and believe, for each item, the tree with fewest failures.
+    """Chain the frames that are closest in the input, since they are the least often confused.
+
+    Of the trees tried, each item believes the one with the fewest failures.
 
     Returns:
-        [E] the edges whose cycle fails, and [E] those that lie on a decisive cycle that passes.
+        [E] the false edges, and [E] the confirmed ones.
     """
     items = graph.items
-    strikes, best_misses = np.zeros(len(items)), np.zeros(len(items))
+    costs = spans + graph.angle_errors / (1 + graph.angle_errors)
+    strikes, misses = np.zeros(len(items)), np.zeros(len(items))
     confirmed = np.zeros(len(items), dtype=bool)
     fewest = np.full(items.max() + 1, np.inf)
     for _ in range(MAX_TREES):
-        penalties = strikes * ~confirmed * np.bincount(items, costs)[items]
-        forest = Forest.span(
-            graph.edges, costs + penalties, num_nodes, shortest_paths=shortest_paths
+        penalties = strikes * ~confirmed * (spans.max() + 1)
+        trial = _try(
+            graph, Forest.span(graph.edges, costs + penalties, num_nodes, shortest_paths=False)
         )
-        meetings = forest.meeting_points(graph.edges)
-        misses, angle_drift = _close_cycles(graph, forest, meetings)
-        failed = misses > THRESHOLD
-        failures = np.bincount(items, failed)
-        best_misses = np.where((failures < fewest)[items], misses, best_misses)
+        failures = np.bincount(items, trial.misses > THRESHOLD)
+        misses = np.where((failures < fewest)[items], trial.misses, misses)
         fewest = np.minimum(failures, fewest)
-
-        passed = ~failed & (THRESHOLD * angle_drift < DECISIVE_ANGLE)
-        passed[forest.links] = False
-        confirmed |= passed
-        confirmed[forest.links] |= forest.crossings(graph.edges[passed], meetings[passed]) > 0
-        # Swapping a link for the one edge that contradicts it would settle nothing.
-        against = forest.crossings(graph.edges[failed], meetings[failed])
-        suspects = forest.links[(against >= 2) & ~confirmed[forest.links]]
-        if not len(suspects):
+        confirmed |= trial.confirmed
+        suspects = trial.opposed & ~confirmed
+        if not suspects.any():
             break
-        strikes[suspects] += 1
-    return best_misses > THRESHOLD * _understatement(best_misses, items), confirmed
+        strikes += suspects
+    return _failures(misses, items), confirmed
+
+
+def _judge_on_short_cycles(graph: Measurements, doubtful: Flags, num_nodes: int) -> Flags:
+    """Try the `doubtful` edges again: along a chain of thousands, drift excuses anything.
+
+    A first tree of shortest paths through all edges lets true closures confirm one another. Later
+    trees avoid the edges that are still in doubt, and so put them on cycles of trusted ones.
+    """
+    costs = graph.angle_errors**2
+    penalty = np.bincount(graph.items, costs)[graph.items]
+    for avoid in 0, 1, 1:
+        lengths = costs + avoid * penalty * doubtful
+        trial = _try(graph, Forest.span(graph.edges, lengths, num_nodes, shortest_paths=True))
+        doubtful = doubtful & ~trial.confirmed
+        if not doubtful.any():
+            break
+    return doubtful & _failures(trial.misses, graph.items)
+
+
+def _try(graph: Measurements, forest: Forest) -> Trial:
+    meetings = forest.meeting_points(graph.edges)
+    misses, angle_drift = _close_cycles(graph, forest, meetings)
+    failed = misses > THRESHOLD
+    confirmed = ~failed & (THRESHOLD * angle_drift < DECISIVE_ANGLE)
+    confirmed[forest.links] = False
+    confirmed[forest.links] = forest.crossings(graph.edges[confirmed], meetings[confirmed]) > 0
+    opposed = np.zeros_like(failed)
+    opposed[forest.links] = forest.crossings(graph.edges[failed], meetings[failed]) >= 2
+    return Trial(misses, confirmed, opposed)
 
 
 def _close_cycles(graph: Measurements, forest: Forest, meetings: Integers) -> tuple[Floats, Floats]:
@@ -152,8 +184,8 @@ def _close_cycles(graph: Measurements, forest: Forest, meetings: Integers) -> tu
     return misses, angle_drift
 
 
-def _understatement(misses: Floats, items: Integers) -> Floats:
-    """[E] the factor, at least 1, by which the edge's item understates its errors.
+def _failures(misses: Floats, items: Integers) -> Flags:
+    """[E] the cycles that miss by too much, also beside the others of their item.
 
     Warped depth makes every cycle miss by more than the residuals suggest. That is no reason to
     drop edges, so the median miss sets the standard, where there are enough cycles to have one.
@@ -161,7 +193,8 @@ def _understatement(misses: Floats, items: Integers) -> Floats:
     order = np.lexsort((-misses, items))
     sizes, cycles = np.bincount(items), np.bincount(items, misses > 0).astype(np.int64)
     middles = (sizes.cumsum() - sizes + cycles // 2).clip(max=len(items) - 1)
-    return np.where(cycles >= 3, misses[order[middles]] / TYPICAL_MISS, 1).clip(min=1)[items]
+    understatement = np.where(cycles >= 3, misses[order[middles]] / TYPICAL_MISS, 1).clip(min=1)
+    return misses > THRESHOLD * understatement[items]
 
 
 def _apply(maps: Floats, points: Floats) -> Floats:

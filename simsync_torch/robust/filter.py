@@ -97,7 +97,7 @@ class OutlierFilter:
                     false = false_edges(lifted, inliers)
                     inliers &= ~false[..., None]
             weights = depth_weights(lifted, inliers, metric)
-            if self.method != "none":
+            if self.method != "none" and inliers.any():
                 weights = soften(lifted, weights, metric)
         return Verdict(inliers, weights, false)
 

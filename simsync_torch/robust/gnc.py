@@ -35,17 +35,28 @@ def initial_mu(residuals: Tensor, valid: Tensor) -> Tensor:
 def gnc(pairs: Pairs) -> Fit:
     """Minimise Σ min(|s R q + t - p|² / β², 1) over each edge, with no initial guess."""
     fit = _descend(pairs, pairs.valid)
-    # Wrong matches that huddle together pin the fit, and make a local minimum. So an edge that
-    # finds no majority starts once more, from the quarter of its matches that lies farthest out.
+    # Wrong matches that huddle to one side have such leverage that they make a local minimum. So
+    # an edge that finds no majority starts again from each end of its cloud.
     again = (2 * (pairs.residuals(fit) <= 1).sum(-1) <= pairs.valid.sum(-1)).nonzero()[:, 0]
     if len(again):
-        pairs, first = pairs[again], Fit(fit.matrix[again])
-        radii, outer = pairs.radii(), pairs.valid
-        for _ in range(2):
-            outer = outer & (radii >= masked_median(radii, outer))
-        second = _descend(pairs, outer)
-        fit.matrix[again] = second.where(pairs.support(second) > pairs.support(first), first).matrix
+        pairs, best = pairs[again], Fit(fit.matrix[again])
+        for end in _ends(pairs):
+            other = _descend(pairs, end)
+            best = other.where(pairs.support(other) > pairs.support(best), best)
+        fit.matrix[again] = best.matrix
     return fit
+
+
+def _ends(pairs: Pairs) -> list[Tensor]:
+    """The [E, K] first and last quarters of the matches, along the longest axis of `p`."""
+    offsets = (pairs.p - masked_median(pairs.p, pairs.valid[:, None])) * pairs.valid[:, None]
+    axes = torch.linalg.eigh(offsets @ offsets.mT).eigenvectors
+    along = (axes[..., 2:] * offsets).sum(1)
+    ends = []
+    for side in along, -along:
+        half = pairs.valid & (side >= masked_median(side, pairs.valid))
+        ends.append(half & (side >= masked_median(side, half)))
+    return ends
 
 
 def _descend(pairs: Pairs, matches: Tensor) -> Fit:

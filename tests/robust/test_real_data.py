@@ -1,0 +1,24 @@
+from simsync_torch.io.folder import TRAJECTORY
+from simsync_torch.pipeline.evaluate import evaluate
+from simsync_torch.pipeline.export import write_outputs
+from simsync_torch.pipeline.run import reconstruct
+from simsync_torch.pipeline.settings import Settings
+
+
+def run(source, truth, out, **settings):
+    result = reconstruct(Settings(source, **settings))
+    assert result.solved.all()
+    assert result.certificate.certified
+    assert result.false_edges.mean() < 0.01
+    write_outputs(result, out)
+    return evaluate(out, truth).scores[TRAJECTORY]
+
+
+def test_sensor_depth_without_texture_gives_an_accurate_trajectory(data, tmp_path):
+    source = data / "freiburg3_notexture"
+    assert run(source, source / "groundtruth.txt", tmp_path / "out", frames=":24").ate < 0.02
+
+
+def test_a_bal_problem_is_within_half_a_degree_of_its_cameras(data, tmp_path):
+    source = data / "bal" / "problem-21-11315-pre.txt"
+    assert run(source, source, tmp_path / "out").mean_rotation_error_deg < 0.5
