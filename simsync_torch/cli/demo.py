@@ -1,0 +1,54 @@
+"""See it work on a rendered room, with no download and no data."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from rich.console import Console
+from rich.table import Table
+
+from simsync_torch.cli.terminal import progress_bars, say
+
+PICTURE = "demo.png"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("outputs/demo"),
+        metavar="DIR",
+        help=f"where to write {PICTURE} (default: %(default)s)",
+    )
+
+
+def execute(args: Namespace, console: Console) -> int:
+    from simsync_torch.io.folder import check_output_folder, staged_output
+    from simsync_torch.pipeline.demo import run_demo
+    from simsync_torch.plots.demo import draw_demo
+
+    check_output_folder(args.out, [PICTURE])
+    say(
+        console,
+        "A small network learns depth in other rooms, and is then fine-tuned through the layer\n"
+        "on one walk round this room, from camera poses and no depth labels.\n",
+    )
+    with progress_bars() as progress:
+        demo = run_demo(progress)
+
+    trials = demo.before, demo.after
+    table = Table(f"Another walk, {len(demo.room.poses)} unseen frames", box=None, pad_edge=False)
+    for heading in ("before", "after"):
+        table.add_column(heading, justify="right")
+    table.add_row("Position error (ATE)", *(f"{100 * t.ate:.1f} cm" for t in trials))
+    table.add_row("Rotation error (RPE)", *(f"{t.rotation_rpe_deg:.2f} deg" for t in trials))
+    table.add_row("Depth error (AbsRel)", *(f"{t.abs_rel:.1%}" for t in trials))
+    table.add_row("Frames solved", *(str(int(t.estimate.solved.sum())) for t in trials))
+    certificates = [trial.estimate.certificate for trial in trials]
+    table.add_row("Certified optimal", *("yes" if c.certified else "no" for c in certificates))
+    table.add_row("Duality gap", *(f"{float(c.gap):.0e}" for c in certificates))
+    console.print(table)
+
+    with staged_output(args.out, replace=False) as folder:
+        draw_demo(demo.room, demo.before, demo.after, folder / PICTURE)
+    say(console, f"\nWrote {args.out / PICTURE}")
+    return 0
