@@ -114,6 +114,6 @@ class OutlierFilter:
         for rows, columns, pairs in chunks(p, q, valid, bound):
             if self.noise_bound is None:
                 inliers[rows, columns], bound[rows, columns] = automatic_inliers(pairs, register)
-            else:
+            elif self.method in PAIRWISE:
                 inliers[rows, columns] = trusted_inliers(pairs, register(pairs))
         return inliers.view_as(lifted.weights), bound.view_as(lifted.weights)
