@@ -4,7 +4,8 @@ model:
   depth: runs/depth/version_0/checkpoints/last.ckpt  # from depth.yaml; or hf:ID
   freeze_encoder: true
   pose_weight: 1.0
-  anchor_weight: 1.0
+  reprojection_weight: 1.0
+  anchor_weight: 3.0
   learning_rate: 0.001
   solver: cvxpylayers
 data:

@@ -5,7 +5,8 @@ model:
   depth: runs/depth/version_0/checkpoints/last.ckpt  # from depth.yaml; or hf:ID
   freeze_encoder: false
   pose_weight: 1.0
-  anchor_weight: 1.0
+  reprojection_weight: 1.0
+  anchor_weight: 3.0
   learning_rate: 0.001
   encoder_learning_rate: 0.00001
 data:

@@ -5,7 +5,7 @@ model:
   freeze_encoder: true
   pose_weight: 0.0
   reprojection_weight: 1.0
-  anchor_weight: 1.0
+  anchor_weight: 2.0
   learning_rate: 0.001
 data:
   clip_length: 5
