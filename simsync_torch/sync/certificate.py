@@ -48,7 +48,7 @@ class Dual:
             push = push + kept * (1 - kept) * torch.linalg.matrix_norm(chosen)
             chosen = kept[..., None, None] * chosen
         chosen = chosen - push[..., None, None] * self.nudge
-        slack = add_diagonal(self.problem.matrix, pad(-chosen, (0, 1, 0, 1)))
+        slack = add_diagonal(self.problem.matrix, -chosen)
         return chosen, self.problem.factorise(slack)
 
     def bound(self, caution: Tensor | None = None) -> Tensor:
@@ -57,7 +57,7 @@ class Dual:
         chosen, factor = self.retreat(caution)
         # With G = T Z, the first term's minimum lies tr(G Z⁻¹ Gᵀ) below its value at the point.
         # Taking that from the cost avoids the cancellation in the Schur complement's own trace.
-        slope = (at.forces - pad(at.blocks @ chosen, (0, 1))).mT
+        slope = at.forces - pad(chosen @ at.blocks.mT, (0, 0, 0, 1))
         gap = (slope * factor.solve(slope)).sum((1, 2, 3))
         if caution is not None:
             gap = gap + (caution / (1 + caution)).square() * problem.penalty(at.scales)

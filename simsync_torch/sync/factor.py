@@ -38,15 +38,11 @@ class Factoriser:
 
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
-        self._coupled = graph.free.flatten()[graph.entries].all(1)[:, None, None]
 
     def __call__(self, blocks: Tensor) -> Factor:
-        blocks = torch.where(self._coupled, blocks, 0)
-        diagonal = blocks[: self.graph.active.size].diagonal(dim1=1, dim2=2)
-        diagonal += ~self.graph.free.reshape(-1, 1)
         if is_sparse(self.graph.shape[1] * blocks.shape[-1], blocks.device):
-            return _SparseFactor(self.graph, self._layout, blocks)
-        return _DenseFactor(self.graph, blocks)
+            return _SparseFactor(self.graph, self._sparse_layout, blocks)
+        return _DenseFactor(self.graph, self._dense_layout, blocks)
 
     def damped(self, blocks: Tensor, sizes: Tensor) -> Factor:
         """Factor A + ε diag(sizes), with each item's least ε of 0, 1e-12, 1e-9, … that works.
@@ -54,52 +50,66 @@ class Factoriser:
         Args:
             sizes: [B, N, d], the natural size of each diagonal entry.
         """
-        factor, damping = self(blocks), sizes.new_zeros(len(sizes))
+        factor, damping = self(blocks), torch.zeros_like(sizes)
         for level in (1e-12, 1e-9, 1e-6, 1e-3):
             if factor.definite.all():
                 break
-            damping = torch.where(factor.definite, damping, level)
-            factor = self(add_diagonal(blocks, (damping[:, None, None] * sizes).diag_embed()))
+            damping = torch.where(factor.definite[:, None, None], damping, level * sizes)
+            factor = self(add_diagonal(blocks, damping.diag_embed()))
         return factor
 
     @cached_property
-    def _layout(self) -> "_SparseLayout":
+    def _dense_layout(self) -> Tensor:
+        """[B·N·N]: which block stands at each place of the upper triangles.
+
+        Past the blocks come a zero block, and an identity for the frames that are not free.
+        """
+        graph, (batch, frames) = self.graph, self.graph.shape
+        nodes, free = np.arange(batch * frames), graph.unknown.ravel()
+        zero, edges = len(nodes) + len(graph.pairs), np.flatnonzero(free[graph.pairs].all(1))
+        layout = np.full((len(nodes), frames), zero)
+        layout[nodes, nodes % frames] = np.where(free, nodes, zero + 1)
+        layout[graph.pairs[edges, 0], graph.pairs[edges, 1] % frames] = len(nodes) + edges
+        return graph.tensor(layout.ravel())
+
+    @cached_property
+    def _sparse_layout(self) -> "_SparseLayout":
         return _SparseLayout(self.graph)
 
 
 def add_diagonal(blocks: Tensor, diagonal: Tensor) -> Tensor:
-    """The matrix plus blockdiag(diagonal), which is [B, N, d, d]."""
-    diagonal = diagonal.flatten(0, 1)
-    return torch.cat([blocks[: len(diagonal)] + diagonal, blocks[len(diagonal) :]])
+    """The matrix plus blockdiag(diagonal), whose [B, N, c, c] may be just the blocks' corners."""
+    batch, frames, size, _ = diagonal.shape
+    total = blocks.clone()
+    total[: batch * frames, :size, :size].add_(diagonal.flatten(0, 1))
+    return total
 
 
 class _DenseFactor:
     """A batched Cholesky factorisation, on the blocks' device."""
 
-    def __init__(self, graph: Graph, blocks: Tensor) -> None:
+    def __init__(self, graph: Graph, layout: Tensor, blocks: Tensor) -> None:
         (batch, frames), size = graph.shape, blocks.shape[-1]
-        rows, columns = graph.entries.unbind(1)
-        matrix = blocks.new_zeros(batch * frames, size, frames, size)
-        matrix[columns, :, rows % frames] = blocks.mT
-        matrix[rows, :, columns % frames] = blocks
-        matrix = matrix.view(batch, frames * size, frames * size)[:, size:, size:]
-        self._lower, failures = torch.linalg.cholesky_ex(matrix)
-        self.definite = (failures == 0) & self._lower.diagonal(dim1=1, dim2=2).sum(1).isfinite()
-        self._counts = (graph.free & self.definite[:, None])[..., None, None]
+        fillers = graph.tensor(np.eye(size) * [[[0]], [[1]]])
+        matrix = torch.cat([blocks, fillers]).index_select(0, layout).view(-1, frames, size, size)
+        matrix = matrix.transpose(1, 2).reshape(batch, frames * size, frames * size)
+        self._lower, failures = torch.linalg.cholesky_ex(matrix.mT)  # It reads one triangle.
+        self.definite = failures.logical_not()
+        self._void = ~(graph.free & self.definite.unsqueeze(1)).view(batch, -1, 1, 1)
 
     def solve(self, right: Tensor) -> Tensor:
-        solution = torch.zeros_like(right)
-        half = torch.linalg.solve_triangular(self._lower, right[:, 1:].flatten(1, 2), upper=False)
+        half = torch.linalg.solve_triangular(self._lower, right.flatten(1, 2), upper=False)
         whole = torch.linalg.solve_triangular(self._lower.mT, half, upper=True)
-        solution[:, 1:] = whole.unflatten(1, (right.shape[1] - 1, right.shape[2]))
-        return torch.where(self._counts, solution, 0)
+        return whole.view(right.shape).masked_fill_(self._void, 0)
 
 
 class _SparseLayout:
     """A fill-reducing order of the nodes, and where each block goes in compressed rows."""
 
     def __init__(self, graph: Graph) -> None:
-        count, (i, j) = graph.active.size, graph.pairs.T
+        count, free = graph.active.size, graph.unknown.ravel()
+        self.coupled = free[graph.pairs].all(1)
+        i, j = graph.pairs[self.coupled].T
         rows, columns = np.r_[:count, i, j], np.r_[:count, j, i]
         dominant = np.r_[np.bincount(rows), -np.ones(2 * len(i))]
         laplacian = sparse.csc_array((dominant, (rows, columns)), shape=(count, count))
@@ -117,8 +127,10 @@ class _SparseFactor:
     """
 
     def __init__(self, graph: Graph, layout: _SparseLayout, blocks: Tensor) -> None:
-        values, size = blocks.cpu().numpy(), blocks.shape[-1]
-        values = np.concatenate([values, values[graph.active.size :].transpose(0, 2, 1)])
+        own, between = np.split(blocks.cpu().numpy(), [graph.active.size])
+        size, between = blocks.shape[-1], between[layout.coupled]
+        own = np.where(graph.unknown.reshape(-1, 1, 1), own, np.eye(size))
+        values = np.concatenate([own, between, between.transpose(0, 2, 1)])
         matrix = sparse.bsr_array((values[layout.order], layout.columns, layout.starts)).tocsr()
         self._layout, self._lu = layout, None
         positive = np.zeros(matrix.shape[0], dtype=bool)

@@ -26,13 +26,14 @@ def differentiable(setup: Setup, best: Evaluation) -> tuple[Point, Tensor]:
     tangent = Tangent(problem, best)
 
     def hessian() -> Factor:
-        return problem.factorise.damped(tangent.hessian(best), tangent.sizes())
+        return problem.factorise.damped(tangent.hessian(), tangent.sizes())
 
-    step = implicit_step(tangent.gradient(at), hessian)
+    step = implicit_step(tangent.gradient(at.forces), hessian)
+    turn, shift, growth = step.tensor_split([3, 6], dim=-1)
     # Scales that cannot move still join the graph, so that a loss on them has a zero gradient.
-    scales = scales * (1 + step[..., 6:].sum(-1))
-    rotations = best.rotations + best.rotations @ hat(step[..., :3])
-    translations = best.translations + (best.rotations @ step[..., 3:6, None])[..., 0]
+    scales = scales + growth.sum(-1)
+    rotations = best.rotations + best.rotations @ hat(turn / best.scales.unsqueeze(2))
+    translations = best.translations + (best.rotations * shift.unsqueeze(2)).sum(3)
     return Point(rotations, scales, translations), at.cost
 
 
@@ -58,7 +59,7 @@ def through_relaxation(setup: Setup, implicit: Point, blocks: Tensor) -> Point:
     translations = implicit.translations.detach()
     at = replace(problem, moments=setup.moments).evaluate(Point(rotations, scales, translations))
     shifts = [
-        implicit_step(force, lambda: problem.laplacian) for force in at.forces[..., 3:].unbind(2)
+        implicit_step(force, lambda: problem.laplacian) for force in at.forces[:, :, 3:].unbind(3)
     ]
     return Point(rotations, scales, translations + torch.cat(shifts, -1)).where(
         rank_three, implicit

@@ -4,7 +4,6 @@ Frame n of item b is node b·N + n. So items with different graphs need neither 
 The combinatorics run on the host, in SciPy; the sums run on the tensors' device.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,56 +15,50 @@ from torch import Tensor
 Mask = NDArray[np.bool_]
 
 
-@dataclass(frozen=True)
 class Graph:
-    """Distinct edges between the active frames of B items with N frames each."""
+    """Distinct edges between the active frames of B items with N frames each.
 
-    pairs: NDArray[np.int64]  # [E, 2] nodes i < j, sorted
-    active: Mask  # [B, N], always true for frame 0
-    device: torch.device
+    Args:
+        pairs: [E, 2] nodes i < j, sorted.
+        active: [B, N], always true for frame 0.
+    """
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.active.shape[0], self.active.shape[1]
-
-    @cached_property
-    def ends(self) -> Tensor:
-        """[E, 2]: `pairs` on the device."""
-        return self.tensor(self.pairs)
-
-    @cached_property
-    def items(self) -> Tensor:
-        """[E]: the batch item of each edge."""
-        return self.ends[:, 0] // self.shape[1]
+    def __init__(self, pairs: NDArray[np.int64], active: Mask, device: torch.device) -> None:
+        self.pairs, self.active, self.device = pairs, active, device
+        self.shape = active.shape[0], active.shape[1]
+        self.unknown = active & (np.arange(self.shape[1]) > 0)  # [B, N]
+        self._ends = self.tensor(pairs.flatten())
+        self._items = self.tensor(pairs[:, 0] // self.shape[1])
 
     @cached_property
     def free(self) -> Tensor:
-        """[B, N]: the unknowns, which are all active frames but the first."""
-        return self.tensor(self.active & (np.arange(self.shape[1]) > 0))
+        """[B, N]: `unknown` on the device. These are all active frames but the first."""
+        return self.tensor(self.unknown)
 
     @cached_property
-    def entries(self) -> Tensor:
-        """[B·N + E, 2]: where a symmetric matrix on this graph has blocks, the diagonal first."""
-        nodes = torch.arange(self.active.size, device=self.device)
-        return torch.cat([nodes[:, None].expand(-1, 2), self.ends])
+    def entries(self) -> tuple[Tensor, Tensor]:
+        """[B·N + E] each: the rows and columns of a symmetric matrix's blocks, diagonal first."""
+        nodes = np.arange(self.active.size)
+        rows, columns = (self.tensor(np.concatenate([nodes, end])) for end in self.pairs.T)
+        return rows, columns
 
     def tensor(self, array: np.ndarray) -> Tensor:
-        return torch.from_numpy(array).to(self.device, non_blocking=self.device.type == "cuda")
+        values = torch.from_numpy(array)
+        return values if self.device.type == "cpu" else values.to(self.device, non_blocking=True)
 
     def at_ends(self, values: Tensor) -> Tensor:
         """Per-frame values [B, N, ...] at both ends of each edge: [E, 2, ...]."""
-        taken = values.flatten(0, 1).index_select(0, self.ends.flatten())
-        return taken.unflatten(0, self.ends.shape)
+        return values.flatten(0, 1).index_select(0, self._ends).view(-1, 2, *values.shape[2:])
 
     def sum_ends(self, values: Tensor) -> Tensor:
         """Values at the ends of edges [E, 2, ...], summed by frame: [B, N, ...]."""
-        total = values.new_zeros(self.active.size, *values.shape[2:])
-        total.index_add_(0, self.ends.flatten(), values.flatten(0, 1))
-        return total.unflatten(0, self.shape)
+        rest = values.shape[2:]
+        total = values.new_zeros(self.active.size, *rest)
+        return total.index_add_(0, self._ends, values.flatten(0, 1)).view(*self.shape, *rest)
 
     def sum_edges(self, values: Tensor) -> Tensor:
         """Per-edge values [E], summed by item: [B]."""
-        return values.new_zeros(self.shape[0]).index_add_(0, self.items, values)
+        return values.new_zeros(self.shape[0]).index_add_(0, self._items, values)
 
     def among(self, frames: Mask) -> tuple["Graph", Tensor]:
         """The graph between the [B, N] `frames`, and the indices of the edges that remain."""
@@ -79,34 +72,20 @@ class Graph:
         pairs = (np.cumsum(items)[item[kept]] - 1) * self.shape[1] + frame[kept]
         return Graph(pairs, self.active[items], self.device), self.tensor(kept)
 
-    def reachable(self, edges: Mask) -> Mask:
-        """[B, N]: the frames that the chosen [E] edges join to their item's frame 0."""
-        adjacency = self._rooted(self.pairs[edges], np.ones(edges.sum()))
-        _, labels = csgraph.connected_components(adjacency, directed=False)
-        return (labels[:-1] == labels[-1]).reshape(self.shape)
-
-    def spanning_tree(self, strength: NDArray[np.float64]) -> tuple[np.ndarray, np.ndarray]:
-        """Each item's tree of strongest edges, hanging from its frame 0.
+    def shortest_paths(self, lengths: NDArray[np.float64]) -> tuple[np.ndarray, np.ndarray]:
+        """The tree of shortest paths from each item's frame 0, along edges of these [E] lengths.
 
         Returns:
-            The parent of each node [B·N], which is itself if it has none, and the indices of the
-            tree's edges.
+            Each frame's distance [B, N], infinite where no path leads, and each node's parent
+            [B·N], which is itself where it has none.
         """
-        ranks = np.argsort(np.argsort(-strength, kind="stable")) + 1.0
-        tree = csgraph.minimum_spanning_tree(self._rooted(self.pairs, ranks), overwrite=True)
-        root = self.active.size
-        parents = csgraph.breadth_first_order(tree, root, directed=False)[1][:-1]
-        parents = np.where((parents < 0) | (parents == root), np.arange(root), parents)
-        return parents, np.flatnonzero((parents[self.pairs] == self.pairs[:, ::-1]).any(1))
-
-    def _rooted(self, pairs: NDArray[np.int64], lengths: NDArray[np.float64]) -> csr_array:
-        """The adjacency matrix, with one more node that is joined to every item's frame 0."""
-        root = self.active.size
-        firsts = np.arange(0, root, self.shape[1])
-        starts = np.searchsorted(np.append(pairs[:, 0], [root] * len(firsts)), np.arange(root + 2))
-        columns = np.append(pairs[:, 1], firsts).astype(np.int32)
-        values = np.append(lengths, np.ones(len(firsts)))
-        return csr_array((values, columns, starts.astype(np.int32)), shape=(root + 1, root + 1))
+        nodes = np.arange(self.active.size)
+        starts = np.searchsorted(self.pairs[:, 0], np.arange(len(nodes) + 1)).astype(np.int32)
+        adjacency = csr_array((lengths, self.pairs[:, 1].astype(np.int32), starts), nodes.shape * 2)
+        distances, parents, _ = csgraph.dijkstra(
+            adjacency, False, nodes[:: self.shape[1]], return_predecessors=True, min_only=True
+        )
+        return distances.reshape(self.shape), np.where(parents < 0, nodes, parents)
 
 
 def merge_edges(

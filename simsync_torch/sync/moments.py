@@ -92,11 +92,10 @@ class Clouds:
         return (self.spread > tolerance * self.size).all(-1)
 
     def span_planes(self, tolerance: float) -> Tensor:
-        """[E]: neither cloud is collinear, so the edge alone gives a relative pose."""
+        """[E]: if they have spread, neither cloud is collinear: the edge gives a relative pose."""
         # λ₁λ₂ + λ₁λ₃ + λ₂λ₃ over λ₁ + λ₂ + λ₃ is near λ₂ when that is small.
         flatness = 1 - (self.scatter / self.spread[..., None, None]).square().sum((-2, -1))
-        wide = flatness * self.spread / 2 > tolerance * self.size
-        return wide.all(-1) & self.have_spread(tolerance)
+        return (flatness * self.spread > 2 * tolerance * self.size).all(-1)
 
 
 def own_blocks(moments: Tensor) -> Tensor:

@@ -1,64 +1,73 @@
 """Local minimisation, for all items of a batch at once and at any rank."""
 
+import numpy as np
 import torch
-from torch import Tensor
 
 from simsync_torch.sync.factor import Factor, add_diagonal
 from simsync_torch.sync.problem import Evaluation, Point, Problem
 from simsync_torch.sync.tangent import Tangent
 
 MAX_STEPS = 80
-CONVERGED = 1e-4
-"""A step is the last if it promises less than this share of the cost's round-off."""
+
+# Decreases in cost, as multiples of its round-off.
+SMALL_STEP = 1e8
+"""After a step this small, the Hessian has hardly changed."""
+LAST_STEP, NOTHING_LEFT = 1e-4, 1e-8
+"""An item is done after a step this small, or when its rate of convergence leaves this little."""
+FAST = 1e-3
+"""A factor is kept while each step gains less than this share of the one before."""
 
 
 def minimise(problem: Problem, start: Point, friction: float = 0.0) -> Evaluation:
     """Take damped Newton steps on rotations and scales, with the best translations after each.
 
-    Each item has its own damping and stops on its own, so its result does not depend on the
-    others. The host waits for the device twice a step.
+    Each item has its own damping and stops on its own. The host decides, so it waits for the
+    device once a step.
 
     Args:
         friction: stiffness to add in every direction, as a share of `Tangent.sizes`. It does not
             move the minimum, and keeps frames that are free to turn from wandering.
     """
-    at = problem.settle(start)
-    running = problem.graph.free.any(1)
-    damping = torch.zeros_like(at.cost)
-    last_promise = torch.full_like(at.cost, torch.inf)
+    graph, at = problem.graph, problem.settle(start)
+    running = graph.unknown.any(1)
+    damping, last_promise = np.zeros(len(running)), np.zeros(len(running))
     factor: Factor | None = None
 
     for _ in range(MAX_STEPS):
-        tangent = Tangent(problem, at)
-        gradient, round_off = tangent.gradient(at), problem.round_off(at.scales)
-        if factor is not None:
-            # Close to the end the previous factor is good enough, and spares a factorisation.
-            step, promise = _step(factor, gradient)
-            if (~running | factor.definite & (promise <= CONVERGED * round_off)).all():
-                return problem.evaluate(tangent.move(step * running[:, None, None]))
-
-        hessian = tangent.hessian(at, damping.clamp_max(1))
-        if friction:
-            hessian = add_diagonal(hessian, (friction * tangent.sizes()).diag_embed())
-        factor = problem.factorise(hessian)
-        step, promise = _step(factor, gradient)
-        trial = problem.settle(tangent.move(step / damping.clamp_min(1)[:, None, None]))
-        accepted = running & factor.definite & (trial.cost <= at.cost + round_off)
-        at = trial.where(accepted, at)
-
-        stalled = (promise <= round_off) & (promise > last_promise / 2)
-        done = factor.definite & ((promise <= CONVERGED * round_off) | stalled)
-        running = running & ~done & (damping < 1e8)
         if not running.any():
             break
-        last_promise = torch.where(accepted, promise, last_promise)
-        bolder = torch.minimum(damping / 4, damping.square())
-        warier = torch.where(damping > 0, torch.maximum(4 * damping, damping.sqrt() / 2), 1)
-        damping = torch.where(accepted, bolder, warier)
+        tangent, fresh = Tangent(problem, at), factor is None
+        factor = factor or _factor(tangent, damping, friction)
+        downhill = tangent.gradient(at.forces).neg()
+        step = factor.solve(downhill.unsqueeze(3)).squeeze(3)
+        promised = (step * downhill).sum((1, 2))
+        if damping.max() > 1:
+            step = step / graph.tensor(np.maximum(damping, 1)[:, None, None])
+        trial = (problem.settle if fresh else problem.evaluate)(tangent.move(step))
+
+        facts = torch.stack([promised, at.cost - trial.cost]) / problem.round_off(at.scales)
+        promise, gain, definite = torch.cat([facts, factor.definite.unsqueeze(0)]).cpu().numpy()
+        accepted = running & (definite > 0) & (gain >= -1)
+        at = trial if accepted.all() else trial.where(graph.tensor(accepted), at)
+
+        rate = np.divide(promise, last_promise, np.ones_like(promise), where=last_promise > 0)
+        stalled = fresh & (promise <= 1) & (rate > 0.5) & (last_promise > 0)
+        done = (promise <= LAST_STEP) | (4 * rate * promise <= NOTHING_LEFT) | stalled
+        running &= ~((definite > 0) & done) & (damping < 1e8)
+        still_good = accepted & (damping == 0) & ((rate <= FAST) | fresh & (promise <= SMALL_STEP))
+        if not still_good[running].all():
+            factor = None
+        last_promise = np.where(accepted, promise, last_promise)
+        if fresh:
+            warier = np.where(damping > 0, np.maximum(4 * damping, np.sqrt(damping) / 2), 1)
+            damping = running * np.where(accepted, np.minimum(damping / 4, damping**2), warier)
     return at
 
 
-def _step(factor: Factor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-    """The step [B, N, d], and the decrease in cost [B] that it promises."""
-    step = factor.solve(-gradient[..., None])[..., 0]
-    return step, -(step * gradient).sum((1, 2))
+def _factor(tangent: Tangent, damping: np.ndarray, friction: float) -> Factor:
+    problem = tangent.problem
+    caution = problem.graph.tensor(np.minimum(damping, 1)[:, None]) if damping.any() else None
+    hessian = tangent.hessian(caution)
+    if friction:
+        hessian = add_diagonal(hessian, (friction * tangent.sizes()).diag_embed())
+    return problem.factorise(hessian)

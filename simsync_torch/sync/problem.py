@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +15,7 @@ from simsync_torch.sync.moments import own_blocks
 
 ROUND_OFF = 32 * torch.finfo(torch.float64).eps
 """A cost is uncertain by at most this share of the terms that cancel in it."""
+_TRANSLATION_ROWS = np.array([0.0, 0, 0, 1, 0, 0, 0, 1])[:, None]
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,9 @@ class PerItem:
 
     def select(self, items: Tensor) -> Self:
         return type(self)(*(part[items] for part in self._parts()))
+
+    def clone(self) -> Self:
+        return type(self)(*(part.clone() for part in self._parts()))
 
     def updated(self, items: Tensor, values: Self) -> Self:
         """A copy in which `values` stand at the indices `items`."""
@@ -57,7 +62,7 @@ class Point(PerItem):
     @property
     def blocks(self) -> Tensor:
         """B: [B, N, r, 3]."""
-        return self.scales[..., None, None] * self.rotations[..., :3]
+        return self.scales.view(*self.scales.shape, 1, 1) * self.rotations[..., :3]
 
 
 @dataclass(frozen=True)
@@ -65,7 +70,7 @@ class Evaluation(Point):
     """A point with its cost."""
 
     cost: Tensor  # [B], regulariser included
-    forces: Tensor  # [B, N, r, 4] F = T M, half the gradient of the matches' cost in T
+    forces: Tensor  # [B, N, 4, r] F = M Tᵀ, half the gradient of the matches' cost in T
 
 
 @dataclass(frozen=True)
@@ -115,21 +120,26 @@ class Problem:
 
     def evaluate(self, point: Point) -> Evaluation:
         """The cost and forces, differentiable in the point and the moments."""
-        blocks, shifts = self.graph.at_ends(point.blocks), self.graph.at_ends(point.translations)
-        # Only tᵢ − tⱼ matters. Subtracting first keeps frames far from the origin accurate.
-        baseline = (shifts[:, 0] - shifts[:, 1])[..., None]
-        pair = torch.cat([blocks[:, 0], baseline, blocks[:, 1]], dim=-1)
-        forces = pair @ self.moments[:, :7]
-        cost = self.graph.sum_edges((forces[..., :7] * pair).sum((1, 2)))
+        pair, forces = self._edge_forces(point)
+        cost = self.graph.sum_edges((forces * pair).sum((1, 2)))
         if self.scale_weight:
             cost = cost + self.penalty(point.scales)
-        forces = self.graph.sum_ends(forces.unflatten(2, (2, 4)).transpose(1, 2))
+        forces = self.graph.sum_ends(forces.view(-1, 2, 4, point.rank))
         return Evaluation(point.rotations, point.scales, point.translations, cost, forces)
 
     def settle(self, point: Point) -> Evaluation:
         """Evaluate with the best translations for the point's rotations and scales."""
-        correction = self.laplacian.solve(self.evaluate(point).forces[..., None, :, 3])[:, :, 0]
+        pull = self.graph.sum_ends(self._edge_forces(point)[1][:, 3::4])
+        correction = self.laplacian.solve(pull.unsqueeze(2)).squeeze(2)
         return self.evaluate(Point(point.rotations, point.scales, point.translations - correction))
+
+    def _edge_forces(self, point: Point) -> tuple[Tensor, Tensor]:
+        """[E, 8, r] each: every edge's [Tᵢ Tⱼ]ᵀ, and its moments times that."""
+        transposed = torch.cat([point.blocks.mT, point.translations.unsqueeze(2)], dim=2)
+        pair = self.graph.at_ends(transposed).view(-1, 8, point.rank)
+        # Only tᵢ − tⱼ matters. Subtracting tⱼ first keeps frames far from the origin accurate.
+        pair = torch.addcmul(pair, self.graph.tensor(_TRANSLATION_ROWS), pair[:, 7:], value=-1)
+        return pair, self.moments.bmm(pair)
 
     def among(self, frames: Mask) -> "Problem":
         """The problem of the [B, N] `frames` alone."""
@@ -146,6 +156,6 @@ class Problem:
 
 
 def multipliers(at: Evaluation) -> Tensor:
-    """[B, N, 3, 3]: the Lagrange multipliers Λ = sym(Bᵀ F) / s² of the constraints BᵀB = s² I."""
-    product = at.rotations[..., :3].mT @ at.forces[..., :3]
+    """[B, N, 3, 3]: the Lagrange multipliers Λ = sym(F B) / s² of the constraints BᵀB = s² I."""
+    product = (at.forces @ at.rotations)[..., :3, :3]
     return (product + product.mT) / (2 * at.scales[..., None, None])

@@ -1,13 +1,13 @@
 """Which frames the matches determine relative to frame 0, and why the others are left out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from simsync_torch.sync.factor import add_diagonal
-from simsync_torch.sync.graph import Mask
+from simsync_torch.sync.graph import Graph, Mask
 from simsync_torch.sync.moments import Clouds
 from simsync_torch.sync.newton import minimise
 from simsync_torch.sync.problem import Point, Problem
@@ -17,6 +17,8 @@ from simsync_torch.sync.tangent import Tangent
 
 FINEST_TOLERANCE = 1e-11
 """A cloud's variance in some direction counts as none below this share of its Σ ‖p‖²."""
+WEAK = 1e30
+"""A path is longer than this exactly if it has an edge of collinear matches."""
 SOFTEST_JOINT = 1e-8
 """A frame on weak edges counts as free to move below this share of its natural stiffness."""
 
@@ -27,7 +29,7 @@ class Setup:
 
     problem: Problem  # detached
     moments: Tensor  # [E, 8, 8] the problem's, differentiable
-    scales: Tensor  # [B, N] the convex fit, differentiable; or ones
+    scales: Tensor  # [B, N] the start's, differentiable where they are the convex fit
     start: Point
     connected: Mask  # [B, N] joined to frame 0 by any matches at all
 
@@ -40,39 +42,57 @@ def determine(whole: Problem, fit: bool, tolerance: float) -> Setup:
     edges alone may be held by several together, and is kept if the optimum does not let it move.
 
     Args:
-        fit: whether scales are fitted. If not, they are 1.
+        fit: whether scales that are not free come from the convex fit. If not, they are 1.
         tolerance: see `FINEST_TOLERANCE`; more for points of low precision.
     """
-    graph, clouds = whole.graph, Clouds.of(whole.moments)
+    graph, staged = whole.graph, fit and not whole.free_scales
+    clouds = Clouds.of(whole.moments if staged else whole.moments.detach())
     with torch.no_grad():
-        facts = [clouds.span_planes(tolerance), clouds.have_spread(tolerance), clouds.weight]
-        strong, have_spread, weight = torch.stack(facts).cpu().numpy()
-    strength = weight * np.where(strong, 1, 1e-30)
-    connected = graph.reachable(weight > 0)
-    certain = connected if strong.all() else graph.reachable(strong > 0)
-    # The convex fit needs a ratio of spreads; a free scale can also come from single matches.
-    links = (have_spread if fit and not whole.free_scales else weight) > 0
+        have_spread = clouds.have_spread(tolerance)
+        facts = torch.stack([clouds.span_planes(tolerance), have_spread, clouds.weight])
+    planar, with_spread, weight = facts.cpu().numpy()
+    lengths = _lengths(graph, weight, strong=planar * with_spread > 0)
+    distances, parents = graph.shortest_paths(lengths)
+    connected, certain = distances < np.inf, distances < WEAK
 
-    def restricted(frames: Mask) -> Setup:
-        part, kept = whole, frames.ravel()[graph.pairs].all(1)
+    def restricted(frames: Mask, parents: np.ndarray) -> Setup:
+        part, own, spread = whole, clouds, have_spread
         if (frames != graph.active).any():
             part = whole.among(frames)
-        own = clouds if kept.all() else Clouds.of(part.moments)
-        problem = part.detach()
-        ones = problem.moments.new_ones(graph.shape)
-        scales = fit_scales(problem.factorise, own, tolerance) if fit else ones
-        start = tree_start(problem.graph, own, strength[kept], scales.detach())
-        return Setup(problem, part.moments, scales, start, connected)
+            own = Clouds.of(part.moments)
+            spread = own.have_spread(tolerance)
+            parents = np.where(frames.ravel(), parents, np.arange(frames.size))
+        problem, ratios = part.detach(), None
+        if whole.free_scales:
+            ratios = torch.div(*own.spread.detach().unbind(1)).sqrt().where(spread, 1)
+        start = tree_start(problem.graph, parents, own.cross.detach(), ratios)
+        scales = fit_scales(problem.factorise, own, spread) if staged else start.scales
+        return Setup(
+            problem, part.moments, scales, replace(start, scales=scales.detach()), connected
+        )
 
     frames = connected
     while (frames != certain).any():
-        frames = graph.reachable(links & frames.ravel()[graph.pairs].all(1))
-        setup = restricted(frames)
+        # The convex fit needs a ratio of spreads; a free scale can also come from single matches.
+        usable = frames.ravel()[graph.pairs].all(1) & ((with_spread > 0) | (not staged))
+        distances, parents = graph.shortest_paths(np.where(usable, lengths, np.inf))
+        frames = distances < np.inf
+        setup = restricted(frames, parents)
         loose = _loose(setup.problem, setup.start, tolerance) & ~certain
         if not loose.any():
             return setup
         frames = frames & ~loose
-    return restricted(frames)
+    return restricted(frames, parents)
+
+
+def _lengths(graph: Graph, weight: np.ndarray, strong: Mask) -> np.ndarray:
+    """[E]: 1 / weight, so that the shortest path to a frame gathers the least variance."""
+    item, (i, j) = graph.pairs[:, 0] // graph.shape[1], graph.pairs.T % graph.shape[1]
+    heaviest = np.zeros(graph.shape[0])
+    np.maximum.at(heaviest, item, weight)
+    # Ties are broken by the frames' numbers, so that neither edge order nor batch has a say.
+    lengths = (1 + 1e-6 * np.sin(i + 2.5 * j)) / np.maximum(weight / heaviest[item], 1e-15)
+    return np.where(strong, lengths, 2 * WEAK * lengths)
 
 
 @torch.no_grad()
@@ -86,9 +106,9 @@ def _loose(problem: Problem, start: Point, tolerance: float) -> Mask:
     tangent = Tangent(problem, at)
     sizes = tangent.sizes().clamp_min(1e-300)
     shift = tolerance * sizes
-    hessian = add_diagonal(tangent.hessian(at), shift.diag_embed())
+    hessian = add_diagonal(tangent.hessian(), shift.diag_embed())
     factor = problem.factorise.damped(hessian, sizes)
-    unit = (sizes[..., :1] / sizes).sqrt()  # Of a translation, the distance to the points.
+    unit = at.scales[..., None] * (sizes[..., :1] / sizes).sqrt()  # about a radian's worth
     motion = scattered(sizes.shape[1], sizes.shape[2], sizes) * unit
     for _ in range(2):
         motion = factor.solve((shift * motion)[..., None])[..., 0]

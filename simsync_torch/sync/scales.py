@@ -8,17 +8,20 @@ from simsync_torch.sync.implicit import implicit_step
 from simsync_torch.sync.moments import Clouds
 
 
-def fit_scales(factorise: Factoriser, clouds: Clouds, tolerance: float) -> Tensor:
+def fit_scales(factorise: Factoriser, clouds: Clouds, usable: Tensor) -> Tensor:
     """Minimise Σ ωᵢⱼ (log sᵢ + log dᵢ − log sⱼ − log dⱼ)² with s₀ = 1, differentiably.
 
     dᵢ is the root-mean-square distance of an edge's points in frame i from their centroid. ω is
     the edge's weight times the squared angle that its clouds span, since a small patch says little
     about scale.
 
+    Args:
+        usable: [E], false where a cloud is a single point.
+
     Returns:
         [B, N]
     """
-    graph, usable = factorise.graph, clouds.have_spread(tolerance)
+    graph = factorise.graph
     spread = torch.where(usable[:, None], clouds.spread, 1)
     size = torch.where(usable[:, None], clouds.size, 1)
     trust = usable * clouds.weight * (spread / size).prod(1).sqrt()

@@ -20,7 +20,7 @@ from simsync_torch.sync.solvers.lowrank import optimise
 FRAME_LIMITS = {"lowrank": None, "cvxpylayers": 50, "mosek": 400, "clarabel": 50, "scs": 200}
 """Cone solvers hold a dense 3N × 3N matrix, and Clarabel one of (3N)⁴ / 4 entries."""
 CONTRACTED = 0.1
-"""Free scales below this share of their convex fit draw a warning."""
+"""Free scales below this share of what the clouds' spreads suggest draw a warning."""
 COLLAPSED = 1e-6
 """Below this share a frame's rotation no longer shows in the cost, so it is not solved."""
 
@@ -77,8 +77,9 @@ def solve(whole: Problem, setup: Setup, solver: str) -> Outcome:
     problem, start, gram, failed = setup.problem, setup.start, None, False
     if solver != "lowrank" and problem.graph.shape[1] > 1:
         start, gram, failed = _cone_start(setup, solver)
-    with torch.no_grad():
+    with torch.inference_mode():  # It spares a quarter of the time that small problems take.
         best, bound = optimise(problem, start)
+    best, bound = best.clone(), bound.clone()
 
     point, cost = Point(best.rotations, best.scales, best.translations), best.cost
     if setup.moments.requires_grad:
@@ -117,7 +118,7 @@ def _cone_start(setup: Setup, solver: str) -> tuple[Point, Tensor, bool]:
 
 
 def _shrinkage(setup: Setup, best: Evaluation) -> np.ndarray:
-    """[B, N]: free scales over their convex fit, unless the regulariser holds them near 1."""
+    """[B, N]: free scales over their start, unless the regulariser holds them near 1."""
     if not setup.problem.free_scales:
         return np.ones(best.scales.shape)
     expected = setup.start.scales

@@ -8,7 +8,6 @@ from torch.nn.functional import pad
 from simsync_torch.geometry.rotations import nearest_rotation
 from simsync_torch.sync.certificate import Dual, is_tight
 from simsync_torch.sync.graph import Graph
-from simsync_torch.sync.moments import Clouds
 from simsync_torch.sync.newton import minimise
 from simsync_torch.sync.problem import Evaluation, Point, Problem
 from simsync_torch.sync.rounding import round_to_rotations
@@ -19,21 +18,38 @@ SOLVED_RELAXATION = 1e-5
 """The staircase ends when its bound is within this share of the relaxation's own cost."""
 
 
-def tree_start(graph: Graph, clouds: Clouds, strength: np.ndarray, scales: Tensor) -> Point:
-    """Chain pairwise rotations along a maximum spanning tree, from frame 0 outwards."""
-    parents, edges = graph.spanning_tree(strength)
+def tree_start(graph: Graph, parents: np.ndarray, cross: Tensor, ratios: Tensor | None) -> Point:
+    """Chain pairwise rotations and scales along a spanning tree, from frame 0 outwards.
+
+    Args:
+        parents: [B·N] the tree.
+        cross: [E, 3, 3] each edge's Σ w (p − p̄)(q − q̄)ᵀ.
+        ratios: [E] each edge's sⱼ / sᵢ, or None for scales of 1.
+    """
+    edges = np.flatnonzero((parents[graph.pairs] == graph.pairs[:, ::-1]).any(1))
     i, j = graph.pairs[edges].T
+    # Each node's step from its parent is an edge's forwards, an edge's backwards, or the identity.
+    choice = np.full(len(parents), 2 * len(edges))
     downwards = parents[j] == i
-    cross = clouds.cross.detach()[graph.tensor(edges)]
-    cross = torch.where(graph.tensor(downwards)[:, None, None], cross, cross.mT)
-    rotations = torch.eye(3, dtype=cross.dtype, device=cross.device).repeat(len(parents), 1, 1)
-    rotations[graph.tensor(np.where(downwards, j, i))] = nearest_rotation(cross)
+    choice[np.where(downwards, j, i)] = np.arange(len(edges)) + len(edges) * ~downwards
+    forwards = nearest_rotation(cross.index_select(0, graph.tensor(edges)))
+    backwards = forwards.mT
+    if ratios is not None:
+        ratios = ratios.index_select(0, graph.tensor(edges)).view(-1, 1, 1)
+        forwards, backwards = forwards * ratios, backwards / ratios
+    steps = torch.cat([forwards, backwards, graph.tensor(np.eye(3)[None])])
+    blocks = steps.index_select(0, graph.tensor(choice))
     # Each pass doubles the length of the chains, so a depth of n takes log₂ n passes.
     while (parents[parents] != parents).any():
-        rotations = rotations[graph.tensor(parents)] @ rotations
+        blocks = blocks.index_select(0, graph.tensor(parents)).bmm(blocks)
         parents = parents[parents]
-    rotations = rotations.unflatten(0, graph.shape)
-    return Point(rotations, scales, torch.zeros_like(rotations[..., 0]))
+
+    blocks = blocks.view(*graph.shape, 3, 3)
+    scales = blocks.new_ones(graph.shape)
+    if ratios is not None:
+        scales = torch.linalg.vector_norm(blocks[..., 0], dim=2)
+        blocks = blocks / scales.view(*graph.shape, 1, 1)
+    return Point(blocks, scales, blocks.new_zeros(*graph.shape, 3))
 
 
 def optimise(problem: Problem, start: Point) -> tuple[Evaluation, Tensor]:

@@ -61,13 +61,13 @@ def _placement(num_frames: int) -> sparse.csr_array:
 def model_data(setup: Setup) -> list[Tensor]:
     """The model's parameters for each item, differentiable.
 
-    Cone solvers have absolute tolerances. So the fitted scales are folded into Q, which makes
+    Cone solvers have absolute tolerances. So the starting scales are folded into Q, which makes
     every α near 1, and the objective is divided by Q's mean diagonal entry.
     """
     problem, (batch, frames) = setup.problem, setup.problem.graph.shape
     graph = problem.graph
     blocks = replace(problem, moments=setup.moments).matrix
-    rows, columns = graph.entries.unbind(1)
+    rows, columns = graph.entries
     whole = blocks.new_zeros(batch * frames, frames, 4, 4)
     whole = whole.index_put((columns, rows % frames), blocks.mT)
     whole = whole.index_put((rows, columns % frames), blocks).view(batch, frames, frames, 4, 4)
@@ -79,7 +79,7 @@ def model_data(setup: Setup) -> list[Tensor]:
     quadratic = whole[..., :3, :3].transpose(2, 3).reshape(batch, 3 * frames, 3 * frames)
     quadratic = quadratic - coupling.mT @ torch.linalg.solve_ex(laplacian, coupling).result
 
-    scales = _folded_scales(setup)
+    scales = setup.scales
     spread = scales.repeat_interleave(3, dim=1)
     quadratic = spread[:, :, None] * quadratic * spread[:, None]
     unit = quadratic.detach().diagonal(dim1=1, dim2=2).mean(1)
@@ -90,11 +90,6 @@ def model_data(setup: Setup) -> list[Tensor]:
         return [quadratic]
     offset = (problem.scale_weight / unit).sqrt()[:, None] * free[:, 1:]
     return [quadratic, offset * scales[:, 1:].square(), offset]
-
-
-def _folded_scales(setup: Setup) -> Tensor:
-    """Fixed scales are data, and have derivatives. Free ones only change the variables' units."""
-    return setup.scales.detach() if setup.problem.free_scales else setup.scales
 
 
 def _ties(free: Tensor) -> Tensor:
