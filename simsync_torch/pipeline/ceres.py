@@ -51,7 +51,7 @@ def adjust(
     points = np.array([scene.point3D(i + 1).xyz for i in range(len(model.points))])
     if not (summary.is_solution_usable() and np.isfinite(inverses).all()):
         return None
-    return replace(model, poses=np.linalg.inv(inverses), points=points)
+    return replace(model, poses=np.linalg.inv(inverses).astype(np.float64), points=points)
 
 
 def _to_colmap(model: SparseModel, baseline: float) -> pycolmap.Reconstruction:

@@ -13,7 +13,7 @@ _VOXELS_PER_DEPTH = 250  # About two pixels of an ordinary camera at the scene's
 
 def stack_clouds(reconstruction: Reconstruction, model: SparseModel) -> Cloud:
     """One point a voxel, placed by the model's poses. Without depth maps, the model's points."""
-    solved = np.flatnonzero(reconstruction.solved)
+    solved = np.flatnonzero(reconstruction.solved).tolist()
     views = [reconstruction.views[i] for i in solved]
     total = sum(len(view.cloud) for view in views)
     if not total:

@@ -63,7 +63,7 @@ def write_outputs(
         start += seconds["polish"]
 
     cloud = stack_clouds(reconstruction, model)
-    solved = np.flatnonzero(reconstruction.solved)
+    solved = np.flatnonzero(reconstruction.solved).tolist()
     timestamps = np.array([reconstruction.frames[i].timestamp for i in solved])
     with folder.staged_output(out) as stage:
         write_trajectory(stage / folder.TRAJECTORY, timestamps, reconstruction.poses[solved])

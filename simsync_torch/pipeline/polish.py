@@ -26,6 +26,10 @@ class PolishError(SimSyncError):
 
 
 def check_available() -> None:
+    """Load pycolmap, or say how to get it."""
+    # Its Linux wheel exports a zlib of its own. If it is the first to load the system's, the two
+    # get mixed, and saving a PNG corrupts the heap.
+    import_module("zlib")
     try:
         import_module("pycolmap")
     except (ImportError, RuntimeError) as error:  # pycolmap raises the latter for a broken build.

@@ -6,6 +6,7 @@ and those left over are grouped again.
 """
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -113,7 +114,7 @@ def _matched_keypoints(reconstruction: Reconstruction) -> tuple[SparseModel, NDA
     matched[links] = True
     frame = np.repeat(np.arange(len(views)), counts)[matched]
 
-    frames = [reconstruction.frames[i] for i in np.flatnonzero(solved)]
+    frames = list(compress(reconstruction.frames, solved))
     model = SparseModel(
         names=[each.name for each in frames],
         cameras=[each.camera for each in frames if each.camera is not None],
@@ -180,5 +181,5 @@ def _fit_points(
             for j in range(3):
                 products = weights * directions[:, i] * directions[:, j]
                 normal[:, i, j] -= np.bincount(group, products, count)
-        points = np.linalg.solve(normal, right)[..., 0]
+        points = np.linalg.solve(normal, right)[..., 0].astype(np.float64)
     return points
