@@ -74,12 +74,15 @@ class DepthCorrection:
         factor = _shift_factor(pivot[..., None] / points[..., 2], contrast[..., None])
         return points * (factor[..., None] * (waves @ gain.flatten(-2)[..., None]).exp())
 
-    def contrast_slopes(self, points: Tensor, frames: Tensor) -> Tensor:
-        """[B, E, K] ∂ log z' / ∂a at uncorrected points. ∂ log z' / ∂g is `waves_at` them."""
+    def magnification(self, points: Tensor, frames: Tensor) -> Tensor:
+        """[B, E, K] ∂ log z' / ∂ log z at uncorrected points, short of the shift's limit."""
         contrast, pivot = (take_frames(x, frames)[..., None] for x in (self.contrast, self.pivot))
-        nearness = pivot / points[..., 2]
-        factor = _shift_factor(nearness, contrast)
-        return (contrast.exp() * (1 / nearness - 1) * factor).where(factor < 1 / _LEAST_SHARE, 0)
+        return contrast.exp() * _shift_factor(pivot / points[..., 2], contrast)
+
+    def contrast_slopes(self, points: Tensor, frames: Tensor) -> Tensor:
+        """[B, E, K] ∂ log z' / ∂a, likewise. ∂ log z' / ∂g is `waves_at` the points."""
+        beyond = points[..., 2] / take_frames(self.pivot, frames)[..., None] - 1
+        return beyond * self.magnification(points, frames)
 
 
 def _cosines(shares: Tensor) -> Tensor:

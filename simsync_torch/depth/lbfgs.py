@@ -35,7 +35,7 @@ def minimise(
 
     point = start
     value, gradient = evaluate(point)
-    length, scale = torch.ones_like(value), torch.ones_like(value)
+    radius, scale = torch.ones_like(value), torch.ones_like(value)
     history: list[tuple[Tensor, Tensor, Tensor]] = []
     for _ in steps:
         direction, shares = -gradient, []
@@ -46,7 +46,9 @@ def minimise(
         for (move, change, weight), share in zip(history, reversed(shares), strict=True):
             direction = direction + (share - weight * _dot(change, direction)) * move
 
-        move = length * direction / direction.abs().amax(-1, keepdim=True).clamp_min(1)
+        move = direction * (radius / direction.abs().amax(-1, keepdim=True)).nan_to_num().clamp_max(
+            1
+        )
         new_value, new_gradient = evaluate(point + move)
 
         # A step that is taken back has still measured the curvature.
@@ -59,7 +61,8 @@ def minimise(
         better = new_value < value
         point = (point + move).where(better, point)
         value, gradient = new_value.where(better, value), new_gradient.where(better, gradient)
-        length = torch.where(better, (2 * length).clamp_max(1), length / 2)
+        reach = move.abs().amax(-1, keepdim=True)
+        radius = radius.maximum(2 * reach).clamp_max(1).where(better, reach / 2)
     return point
 
 

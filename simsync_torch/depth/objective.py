@@ -13,7 +13,7 @@ from simsync_torch.geometry.transforms import Similarity, take_frames
 from simsync_torch.sync.layer import SyncLayer
 from simsync_torch.sync.solution import Solution
 
-CONTRAST_SPREAD, SCALE_SPREAD, GAIN_SPREAD = 0.5, 0.1, 0.1
+CONTRAST_SPREAD, SCALE_SPREAD, GAIN_SPREAD = 0.5, 0.3, 0.1
 """The prior's standard deviations: of log contrast, log scale, and the gain's slowest waves."""
 
 EVIDENCE = 0.1
@@ -26,8 +26,8 @@ SENSOR_MISMATCH = 0.01
 CAUCHY_WIDTH = 2.0
 """In median errors."""
 
-LEAST_NOISE = 1e-4
-"""In radians across the ray and in log depth along it: a twentieth of a pixel in a VGA image."""
+LEAST_NOISE = 5e-4
+"""In radians across the ray and in log depth along it: a quarter of a pixel in a VGA image."""
 
 
 class Prior:
@@ -37,7 +37,7 @@ class Prior:
 
     Args:
         mismatch: [B] the views' median disagreement in log depth. Below `SENSOR_MISMATCH` it
-            narrows the gain's prior, lest good depth be bent to explain the errors of the lens.
+            narrows the prior, lest good depth be bent to explain the errors of the lens.
     """
 
     def __init__(self, lifted: Lifted, mismatch: Tensor | None = None) -> None:
@@ -45,9 +45,11 @@ class Prior:
         self.pivot = _typical_depth(lifted)
         squares = torch.arange(WAVES, device=self.pivot.device).square()
         frequencies, self._order = (squares[:, None] + squares).flatten().sort(stable=True)
-        spread = torch.full_like(self.pivot[:, 0], GAIN_SPREAD)
+        doubt = torch.ones_like(self.pivot[:, 0])
         if mismatch is not None:
-            spread = spread * (mismatch / SENSOR_MISMATCH).clamp_max(1).square()
+            doubt = (mismatch / SENSOR_MISMATCH).clamp_max(1)
+        self._contrast_spread = CONTRAST_SPREAD * doubt[:, None]
+        spread = GAIN_SPREAD * doubt.square()
         # The constant wave is the frame's scale, which a layer with fixed scales cannot fit.
         spreads = (spread[:, None] / frequencies.clamp_min(1)).where(frequencies > 0, SCALE_SPREAD)
         self._gain_spreads = spreads[:, None]
@@ -59,7 +61,7 @@ class Prior:
         by_frame = parameters.view(*self.pivot.shape, 1 + WAVES**2)
         gain = (by_frame[..., 1:] * self._gain_spreads)[..., self._order.argsort()]
         return DepthCorrection(
-            contrast=CONTRAST_SPREAD * by_frame[..., 0],
+            contrast=self._contrast_spread * by_frame[..., 0],
             gain=gain.unflatten(-1, (WAVES, WAVES)),
             pivot=self.pivot,
             intrinsics=self._lifted.intrinsics,
@@ -69,7 +71,9 @@ class Prior:
     def slopes(self, by_contrast: Tensor, waves: Tensor) -> Tensor:
         """[B, E, K, P] derivatives in the parameters, from those in the contrast and the gain."""
         by_gain = waves[..., self._order] * self._gain_spreads[:, None]
-        return torch.cat([CONTRAST_SPREAD * by_contrast[..., None], by_gain], dim=-1)
+        return torch.cat(
+            [(self._contrast_spread[..., None] * by_contrast)[..., None], by_gain], dim=-1
+        )
 
 
 class Objective:
@@ -79,7 +83,7 @@ class Objective:
 
     Each end of each match has two errors e: across its ray, which is the reprojection error, and
     along it, which is all there is without parallax. Both are ratios, so shrinking the scene gains
-    nothing. The second is divided by the contrast, so neither does flattening it.
+    nothing. The second is measured in the uncorrected depth, so neither does flattening it.
 
     Attributes:
         noise: [B, 2] the two median errors at `start`, which set the widths.
@@ -147,9 +151,9 @@ class Objective:
         return Curvature(blocks, (edges + first)[kept], (batch, num_frames))
 
     def _squared_units(self, correction: DepthCorrection) -> Tensor:
-        """[B, E, 1, 1, 2] how much the correction magnifies the two squared errors."""
-        i, j = (take_frames(correction.contrast, frames) for _, frames, _ in self._ends)
-        return pad((i + j)[..., None, None, None], (1, 0)).exp()
+        """[B, E, K, 1, 2] how much the correction magnifies the two squared errors."""
+        i, j = (correction.magnification(points, frames) for points, frames, _ in self._ends)
+        return pad((i * j)[..., None, None], (1, 0), value=1)
 
     def _squared_widths(self, correction: DepthCorrection) -> Tensor:
         widths = CAUCHY_WIDTH * self.noise[:, None, None, None]
@@ -174,7 +178,7 @@ class Objective:
 
 
 def _squared_errors(i_from_j: Similarity, points_i: Tensor, points_j: Tensor) -> Tensor:
-    """[B, E, K, 2, 2] in camera i and in j: the partner's offset in (x / z, y / z), and in log z."""
+    """[B, E, K, 2, 2] in each camera: the partner's offset in (x / z, y / z), and in log z."""
     squares = []
     for seen, moved in ((points_i, i_from_j(points_j)), (points_j, i_from_j.inverse()(points_i))):
         (x, y, z), (moved_x, moved_y, moved_z) = seen.unbind(-1), moved.unbind(-1)
