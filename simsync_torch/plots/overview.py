@@ -39,7 +39,8 @@ def draw_overview(path: Path, overview: Overview) -> None:
     pairs = len(np.unique(overview.edges[overview.inlier_counts > 0], axis=0))
     figure = style.new_figure(
         overview.title,
-        f"{len(poses):,} of {len(overview.solved):,} frames solved  ·  {pairs:,} pair{'s' * (pairs != 1)}  ·  "
+        f"{len(poses):,} of {len(overview.solved):,} frames solved  ·  "
+        f"{pairs:,} pair{'s' * (pairs != 1)}  ·  "
         f"{overview.inlier_counts.sum():,} inlier matches",
     )
     _draw_certificate(figure, overview.certificate, len(poses))
