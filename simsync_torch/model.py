@@ -66,12 +66,14 @@ class SimSync(nn.Module):
         self.chunk_size = check_count("chunk_size", chunk_size, 1)
         if not isinstance(drop_farthest, numbers.Real) or not 0 <= drop_farthest < 1:
             raise SimSyncError(f"drop_farthest is {drop_farthest!r}. Give a share in [0, 1).")
-        self.drop_farthest = float(drop_farthest)
+        self.drop_farthest: float = float(drop_farthest)
 
-        self.network = depth if depth is None or isinstance(depth, nn.Module) else load_depth(depth)
+        if depth is not None and not isinstance(depth, nn.Module):
+            depth = load_depth(depth)
+        self.network: nn.Module | None = depth
         usual = "metric" if depth is None else getattr(self.network, "depth_kind", "relative")
-        self.depth_kind = check_kind(usual if depth_kind is None else depth_kind)
-        self._kind_is_given = depth_kind is not None
+        self.depth_kind: DepthKind = check_kind(usual if depth_kind is None else depth_kind)
+        self._kind_is_given: bool = depth_kind is not None
 
     @eager
     def match(self, images: Tensor, num_frames: Lengths = None) -> Matches:

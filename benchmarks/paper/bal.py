@@ -31,7 +31,8 @@ def run(file: Path) -> Iterator[Table]:
     matches = lifted.points_i[0].double(), lifted.points_j[0].double(), lifted.edges[0]
     by_teaser = ss.robust.OutlierFilter("teaser")(lifted, layer, metric=True).weights[0].double()
     kept = by_teaser.any(1)
-    pairs = pairwise.pairwise_poses(*(part[kept] for part in (*matches, by_teaser)), noise=1.0)
+    p, q, edges = (part[kept] for part in matches)
+    pairs = pairwise.pairwise_poses(p, q, edges, by_teaser[kept], noise=1.0)
     solutions = {
         "reference filter + SIM-Sync": layer(*matches, _by_reference(lifted, truth), frames),
         "TEASER + SIM-Sync": layer(*matches, by_teaser, frames),

@@ -81,7 +81,7 @@ def _score(matched: Matched, truth_file: Path) -> list[object]:
     assert reference.timestamps is not None
     solved = np.flatnonzero(result.solved)
     ours, theirs = associate(
-        [result.frames[i].timestamp for i in solved], reference.timestamps, 0.01
+        [result.frames[i].timestamp for i in solved.tolist()], reference.timestamps, 0.01
     )
     pair = torch.from_numpy(result.poses[solved[ours]]), torch.from_numpy(reference.poses[theirs])
     absolute = metrics.ate(*pair, alignment="paper"), metrics.ate(*pair)

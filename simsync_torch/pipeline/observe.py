@@ -110,7 +110,7 @@ def lift_pixels(
 ) -> tuple[NDArray[np.float64], NDArray[np.float32]]:
     """Observed pixels [K, 2] without lens distortion, and as points: 0 if there is no depth."""
     pinhole = camera.undistort(pixels)
-    has_ray = np.isfinite(pinhole).all(1)
+    has_ray = np.isfinite(pinhole.sum(1))
     pinhole = np.where(has_ray[:, None], pinhole, pixels)
     parts = pinhole, np.where(has_ray & (depth > 0), depth, 0).astype(float), camera.matrix
     return pinhole, unproject(*map(torch.from_numpy, parts)).float().numpy()

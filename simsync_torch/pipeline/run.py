@@ -164,9 +164,9 @@ def solve_matched(matched: Matched, progress: Progress = silent) -> Reconstructi
     with _timed(seconds, "solve"):
         part = solve_largest_part(prepared.lifted, model.layer)
 
-    inliers = prepared.verdict.inliers[0].cpu().numpy()
+    inliers = prepared.verdict.inliers[0].cpu()
     with_depth = (lifted.weights[0] > 0).any(1).cpu().numpy()
-    reasons = explain(part.solved, views, matched.edges, with_depth, inliers.any(1))
+    reasons = explain(part.solved, views, matched.edges, with_depth, inliers.any(1).numpy())
     chosen = {"depth_kind": kind, "robust": model.robust.method, "scale": model.layer.scale}
     return Reconstruction(
         recording=matched.recording,
@@ -181,7 +181,7 @@ def solve_matched(matched: Matched, progress: Progress = silent) -> Reconstructi
         certificate=part.certificate,
         edges=matched.edges,
         matches=matched.matches,
-        inliers=inliers & part.solved[matched.edges].all(1)[:, None],
+        inliers=inliers.numpy() & part.solved[matched.edges].all(1, keepdims=True),
         false_edges=prepared.verdict.false_edges[0].cpu().numpy(),
         settings=asdict(matched.settings)
         | chosen

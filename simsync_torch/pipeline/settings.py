@@ -50,7 +50,7 @@ class Settings:
 
     def build_layer(self) -> SyncLayer:
         # The regulariser belongs to the paper's problem, so asking for it chooses that problem.
-        scale = self.scale or ("free" if self.scale_weight else "staged")
+        scale: Any = self.scale or ("free" if self.scale_weight else "staged")
         return SyncLayer(scale, self.scale_weight, self.solver)
 
     def build_device(self) -> torch.device:

@@ -45,7 +45,9 @@ class Dual:
         chosen, push = self.multipliers, NUDGE * self.problem.sizes
         if caution is not None:
             kept = 1 / (1 + caution[:, None])
-            push = push + kept * (1 - kept) * torch.linalg.matrix_norm(chosen)
+            # A nudge that also takes must stay well below what shrinking gives.
+            share = kept * (1 - kept) * (0.01 if self.problem.free_scales else 1)
+            push = push + share * torch.linalg.matrix_norm(chosen)
             chosen = kept[..., None, None] * chosen
         chosen = chosen - push[..., None, None] * self.nudge
         slack = add_diagonal(self.problem.matrix, -chosen)

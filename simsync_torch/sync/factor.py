@@ -108,7 +108,7 @@ class _SparseLayout:
 
     def __init__(self, graph: Graph) -> None:
         count, free = graph.active.size, graph.unknown.ravel()
-        self.coupled = free[graph.pairs].all(1)
+        self.coupled: Any = free[graph.pairs].all(1)
         i, j = graph.pairs[self.coupled].T
         rows, columns = np.r_[:count, i, j], np.r_[:count, j, i]
         dominant = np.r_[np.bincount(rows), -np.ones(2 * len(i))]

@@ -52,7 +52,9 @@ class SyncLayer(nn.Module):
         if scale_weight and scale != "free":
             message = f'scale_weight has no effect with scale="{scale}". It needs scale="free".'
             warnings.warn(message, SimSyncWarning, stacklevel=2)
-        self.scale, self.scale_weight, self.solver = scale, float(scale_weight), solver
+        self.scale: ScaleMode = scale
+        self.scale_weight: float = float(scale_weight)
+        self.solver: Solver = solver
         self._warned: set[str] = set()
 
     def extra_repr(self) -> str:

@@ -29,7 +29,7 @@ def minimise(problem: Problem, start: Point, friction: float = 0.0) -> Evaluatio
             move the minimum, and keeps frames that are free to turn from wandering.
     """
     graph, at = problem.graph, problem.settle(start)
-    running = graph.unknown.any(1)
+    running = np.count_nonzero(graph.unknown, axis=1) > 0
     damping, last_promise = np.zeros(len(running)), np.zeros(len(running))
     factor: Factor | None = None
 

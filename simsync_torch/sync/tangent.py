@@ -73,7 +73,10 @@ class Tangent:
     def move(self, step: Tensor) -> Point:
         """Take a [B, N, d] step, keeping rotations orthogonal and scales positive."""
         at, rank, scales = self.at, self.at.rank, self.at.scales
-        half = (step @ self.half_turns / scales.unsqueeze(2)).view(at.rotations.shape)
+        half = step @ self.half_turns
+        # At most a radian a step: a frame of tiny scale would else spin past its matches.
+        lever = torch.hypot(scales, 2**0.5 * torch.linalg.vector_norm(half, dim=2))
+        half = (half / lever.unsqueeze(2)).view(at.rotations.shape)
         identity = torch.eye(rank, dtype=step.dtype, device=step.device)
         cayley = torch.linalg.solve_ex(identity - half, identity + half).result
         shift = step.narrow(2, 3 * rank - 6, rank).unsqueeze(2)

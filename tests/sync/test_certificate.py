@@ -6,6 +6,7 @@ from simsync_torch.geometry.rotations import exp_rotation
 from simsync_torch.geometry.transforms import rigid
 from simsync_torch.sync import newton
 from simsync_torch.sync.solvers import lowrank
+from simsync_torch.synthetic.simulations import simulate
 from support.sync import MODES, objective, relaxation_value, seeded_problem, small
 
 
@@ -25,6 +26,21 @@ def test_the_bound_meets_clarabels_value_and_never_exceeds_it(first_seed):
             assert cost <= value * (1 + 1e-6) + slack, seed
         verdicts.add(bool(certificate.certified))
     assert verdicts == {True, False}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("path", "frames", "noise", "loops", "weight", "seed"),
+    [("line", 9, 1, 2, 1000, 110), ("line", 7, 10, 0, 0, 44)],
+    ids=["stiff regulariser", "singular moments"],
+)
+def test_the_bound_is_found_with_four_matches_an_edge(path, frames, noise, loops, weight, seed):
+    options = {"num_points": 200, "matches": 4, "scale_range": (0.7, 1.4), "reach": 1}
+    problem = simulate(path, frames, noise=noise, loops=loops, seed=seed, **options)
+    layer = ss.SyncLayer("free", weight)
+    solution = layer(*problem.inputs)
+    value, slack = relaxation_value(problem.inputs, layer, solution.scales)
+    assert value * (1 - 1e-3) <= solution.certificate.lower_bound <= value + slack
 
 
 @pytest.mark.filterwarnings("ignore")

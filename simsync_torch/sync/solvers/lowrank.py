@@ -96,16 +96,17 @@ def _descent(dual: Dual, caution: Tensor) -> Tensor:
     """[B, N, 4]: a direction v with v Z vᵀ < 0, where there is one.
 
     The cautious Z is barely definite, so inverse iteration with it soon finds the direction that
-    made the caution necessary.
+    made the caution necessary. Where no caution helped, any direction gives Newton a way in.
     """
     chosen, factor = dual.retreat(caution)
     difference = pad(dual.multipliers - chosen, (0, 1, 0, 1))
-    vector = scattered(difference.shape[1], 4, difference) / dual.at.scales[..., None]
+    start = scattered(difference.shape[1], 4, difference) * dual.problem.graph.free[..., None]
+    vector = start / dual.at.scales[..., None]
     for _ in range(12):
         vector = factor.solve(difference @ vector[..., None])[..., 0]
         tilt = torch.linalg.vector_norm(vector[..., :3], dim=-1) / dual.at.scales
         vector = vector / tilt.amax(1).clamp_min(1e-300)[:, None, None]
-    return vector
+    return vector.where(factor.definite[:, None, None], start * dual.at.scales[..., None])
 
 
 def _escape(problem: Problem, at: Evaluation, direction: Tensor) -> Evaluation:
