@@ -83,7 +83,7 @@ class Objective:
 
     Each end of each match has two errors e: across its ray, which is the reprojection error, and
     along it, which is all there is without parallax. Both are ratios, so shrinking the scene gains
-    nothing. The second is measured in the uncorrected depth, so neither does flattening it.
+    nothing. The second is scaled back up where depth is flattened, so neither does that.
 
     Attributes:
         noise: [B, 2] the two median errors at `start`, which set the widths.
@@ -151,9 +151,10 @@ class Objective:
         return Curvature(blocks, (edges + first)[kept], (batch, num_frames))
 
     def _squared_units(self, correction: DepthCorrection) -> Tensor:
-        """[B, E, K, 1, 2] how much the correction magnifies the two squared errors."""
+        """[B, E, K, 1, 2] how much flattening has shrunk the two squared errors."""
         i, j = (correction.magnification(points, frames) for points, frames, _ in self._ends)
-        return pad((i * j)[..., None, None], (1, 0), value=1)
+        # Capped, or pushing far points to infinity would excuse their errors.
+        return pad((i * j).clamp_max(1)[..., None, None], (1, 0), value=1)
 
     def _squared_widths(self, correction: DepthCorrection) -> Tensor:
         widths = CAUCHY_WIDTH * self.noise[:, None, None, None]
