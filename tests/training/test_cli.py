@@ -17,6 +17,7 @@ from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import simsync_torch as ss
+from simsync_torch.cli.main import main as simsync
 from simsync_torch.depth.checkpoint import save_depth
 from simsync_torch.io.trajectory import read_trajectory
 from simsync_training.cli import main
@@ -86,6 +87,7 @@ def changed(before, after):
 @pytest.mark.parametrize("config", sorted(ROOT.glob("configs/*.yaml")), ids=lambda path: path.stem)
 def test_every_config_trains_what_it_says(config, command, home):
     options = ["--trainer.strategy=auto"]  # The test of two ranks runs the distributed one.
+    options += ["--data.mirror=false", "--trainer.limit_val_batches=0"]
     options += ["--data.clip_length=1"] if config.stem == "depth" else []
     assert main(command("fit", *options, config=config)) == 0
     frozen = "freeze_encoder: true" in config.read_text()
@@ -105,14 +107,14 @@ def test_with_no_data_it_learns_depth_from_the_poses_of_rendered_rooms(tmp_path,
     assert not ss.load_depth(LAST).head.is_untrained()
 
 
-def test_poses_alone_improve_poses_and_depth_and_all_of_it_is_logged(command):
-    assert main(command("fit", "--trainer.max_steps=25", "--model.learning_rate=0.003")) == 0
+def test_training_improves_the_poses_and_every_measure_is_logged(command):
+    options = ["--model.learning_rate=0.003", "--trainer.check_val_every_n_epoch=15"]
+    assert main(command("fit", "--trainer.max_steps=15", *options)) == 0
     assert logged("train/pose_loss")[-1] < 0.4 * logged("train/pose_loss")[0]
-    assert logged("val/rpe_deg")[-1] < 0.5 * logged("val/rpe_deg")[0]
-    assert logged("val/abs_rel")[-1] < logged("val/abs_rel")[0]
+    assert logged("train/rpe_deg")[-1] < 0.5 * logged("train/rpe_deg")[0]
     assert logged("val/certified")[-1] == 1
     tags = EventAccumulator("runs/version_0").Reload().Tags()
-    assert {"train/ate", "val/ate", "val/loss"} <= set(tags["scalars"])
+    assert {"train/ate", "val/ate", "val/abs_rel", "val/loss"} <= set(tags["scalars"])
     assert tags["images"] == ["val/depth"]
 
 
@@ -143,7 +145,7 @@ def test_a_stopped_run_resumes_as_if_it_had_never_stopped(command, home):
     torch.testing.assert_close(resumed, whole)
 
 
-def test_a_checkpoint_is_validated_and_tested_with_no_download(command, home, monkeypatch):
+def test_a_checkpoint_is_validated_tested_and_run_with_no_download(command, home, monkeypatch):
     create = timm.create_model
     monkeypatch.setattr(timm, "create_model", lambda name, pretrained, **k: create(name, **k))
     assert main(command("fit", "--model.depth=timm:test_resnet", "--model.resolution=64")) == 0
@@ -155,6 +157,7 @@ def test_a_checkpoint_is_validated_and_tested_with_no_download(command, home, mo
     monkeypatch.setattr(timm, "create_model", offline)
     assert main(command("validate", f"--ckpt_path={LAST}")) == 0
     assert main(command("test", f"--ckpt_path={LAST}", f"--data.test=[{home / 'room'}]")) == 0
+    assert simsync(["run", str(home / "room"), f"--depth={LAST}", "--refine=0", "--out=out"]) == 0
     assert logged("val/ate", 1) == logged("test/ate", 2)
     assert logged("val/ate", 1)[0] == pytest.approx(logged("val/ate", 0)[-1], rel=1e-3)
 

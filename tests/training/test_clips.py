@@ -2,6 +2,7 @@
 
 import pickle
 
+import av
 import numpy as np
 import pytest
 import torch
@@ -90,6 +91,20 @@ def test_a_clip_with_no_readable_frame_has_nothing_to_learn_from(tmp_path):
     assert batch.true_poses.isnan().all()
     assert not batch.true_depth.any()
     assert not batch.matches.weights.any()
+
+
+def test_a_video_gives_its_frames_in_any_order(tmp_path):
+    with av.open(tmp_path / "walk.mp4", "w") as video:
+        stream = video.add_stream("mpeg4", rate=10, width=64, height=48)
+        for grey in range(0, 240, 40):
+            frame = av.VideoFrame.from_ndarray(np.full((48, 64, 3), grey, np.uint8))
+            video.mux(stream.encode(frame))
+        video.mux(stream.encode())
+    dataset = training_set(Source(str(tmp_path / "walk.mp4"), intrinsics="60,60,31.5,23.5"))
+    for start in (3, 0):
+        greys = [view.image.float().mean().item() for view in dataset[start].views]
+        assert greys == pytest.approx([40 * (start + n) for n in range(3)], abs=5)
+    assert dataset[0].true_poses.isnan().all()
 
 
 def test_a_source_takes_the_options_of_the_run_command(tmp_path):
