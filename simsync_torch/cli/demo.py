@@ -29,8 +29,8 @@ def execute(args: Namespace, console: Console) -> int:
     check_output_folder(args.out, [PICTURE])
     say(
         console,
-        "A small network learns depth in other rooms, and is then fine-tuned through the layer\n"
-        "on one walk round this room, from camera poses and no depth labels.\n",
+        "A small network is taught too flat a depth on one walk round a rendered room.\n"
+        "It is then fine-tuned through the layer on that walk, with poses and no depth labels.\n",
     )
     with progress_bars() as progress:
         demo = run_demo(progress)

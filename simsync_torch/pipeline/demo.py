@@ -1,4 +1,4 @@
-"""The demo: a network that knows other rooms learns this one from camera poses alone."""
+"""The demo: a network that was taught wrong depth is put right by training through the layer."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,20 +8,19 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate
 
 from simsync_torch import losses, metrics
-from simsync_torch.matching.frame_matcher import FrameMatcher
 from simsync_torch.matching.matches import Matches
 from simsync_torch.model import SimSync
 from simsync_torch.plots.demo import Trial
 from simsync_torch.progress import Progress, silent
 from simsync_torch.synthetic.room import Room, render_room
 
-ROOM, OTHER_ROOMS = 0, (1, 2)
 SIZE = 192, 256
-STEP_METRES = 0.25
-LAP_FRAMES, CLIP_FRAMES, CLIPS = 38, 5, 22
-PRETRAINING_STEPS, FINE_TUNING_STEPS = 150, 154
+STEP_METRES = 0.23
+TEST_FRAMES, CLIP_FRAMES, CLIPS = 42, 5, 16
+PRETRAINING_STEPS, FINE_TUNING_STEPS = 300, 144
 
-LEARNING_RATE = 4e-3
+FLATTENING = 0.6
+"""The first labels are depth to this power, so the network starts with too flat a world."""
 
 _NETWORK_SIZE = 48, 64
 
@@ -54,6 +53,7 @@ class SmallDepthNetwork(nn.Module):
         colours = interpolate(images, _NETWORK_SIZE, mode="area") - 0.5
         rows = torch.linspace(-1, 1, _NETWORK_SIZE[0], device=images.device)[:, None]
         features = torch.cat([4 * colours, rows.expand_as(colours[:, :1])], dim=1)
+        features = features.contiguous(memory_format=torch.channels_last)
         skips: list[Tensor] = []
         for block in self.down:
             features = block(avg_pool2d(features, 2) if skips else features)
@@ -67,52 +67,60 @@ class SmallDepthNetwork(nn.Module):
 
 
 def run_demo(progress: Progress = silent) -> Demo:
-    """Pretrain, fine-tune on one walk round the room, and test on another before and after."""
+    """Train on one walk round the room, and test on another before and after fine-tuning."""
+    walk = render_room(CLIPS * CLIP_FRAMES, size=SIZE, step=STEP_METRES)
+    test = render_room(TEST_FRAMES, size=SIZE, step=STEP_METRES, path_seed=1)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
         network = SmallDepthNetwork()
-        _pretrain(network, progress)
-        model = SimSync(network, matcher=FrameMatcher(max_matches=150))
+        _pretrain(network, walk.images, walk.depth**FLATTENING, progress)
 
-        test = render_room(LAP_FRAMES, size=SIZE, seed=ROOM, step=STEP_METRES, path_seed=1)
-        matches = model.match(test.images)
-        before = _evaluate(model, test, matches)
-        _fine_tune(model, progress)
-        return Demo(test, before, _evaluate(model, test, matches))
+    model = SimSync(network)
+    matches = model.match(test.images)
+    before = _evaluate(model, test, matches)
+    _fine_tune(network, walk.images, walk.intrinsics, walk.poses, progress)
+    return Demo(test, before, _evaluate(model, test, matches))
 
 
-def _pretrain(network: nn.Module, progress: Progress) -> None:
-    rooms = [render_room(24, size=_NETWORK_SIZE, seed=seed, step=0.4) for seed in OTHER_ROOMS]
-    images = torch.cat([room.images for room in rooms]) / 255
-    depth = torch.cat([room.depth for room in rooms])
+def _pretrain(network: nn.Module, images: Tensor, labels: Tensor, progress: Progress) -> None:
+    images = interpolate(images / 255, _NETWORK_SIZE, mode="area")
+    labels = interpolate(labels[:, None], _NETWORK_SIZE, mode="area")[:, 0]
 
     def loss(_: int) -> Tensor:
-        batch = torch.randperm(len(images))[:6]
-        return losses.depth_loss(network(images[batch]), depth[batch])
+        batch = torch.randperm(len(images), device=images.device)[:4]
+        return losses.depth_loss(network(images[batch]), labels[batch])
 
-    _train(network, loss, PRETRAINING_STEPS, "Pretraining", progress)
+    _train(network, loss, PRETRAINING_STEPS, 6e-3, "Pretraining", progress)
 
 
-def _fine_tune(model: SimSync, progress: Progress) -> None:
-    """The room's depth is rendered along with its images, but never read."""
-    walk = render_room(CLIPS * CLIP_FRAMES, size=SIZE, seed=ROOM, step=STEP_METRES)
-    images, poses = walk.images.split(CLIP_FRAMES), walk.poses.split(CLIP_FRAMES)
-    matches = [model.match(clip) for clip in progress(images, "Matching", CLIPS)]
+def _fine_tune(
+    network: nn.Module, images: Tensor, intrinsics: Tensor, poses: Tensor, progress: Progress
+) -> None:
+    # The matches are verified in the images already, and those that disagree with the depth are
+    # the ones to learn from.
+    model = SimSync(network, robust="none")
+    clips, true_poses = images.split(CLIP_FRAMES), poses.split(CLIP_FRAMES)
+    matches = [model.match(clip) for clip in progress(clips, "Matching", CLIPS)]
 
     def loss(step: int) -> Tensor:
-        clip = step % CLIPS
-        estimate = model(images[clip], walk.intrinsics, matches[clip])
-        return losses.pose_loss(estimate, poses[clip]) + losses.reprojection_loss(estimate)
+        clip = 7 * step % CLIPS  # hop round the room
+        estimate = model(clips[clip], intrinsics, matches[clip])
+        return losses.pose_loss(estimate, true_poses[clip]) + losses.reprojection_loss(estimate)
 
-    _train(model, loss, FINE_TUNING_STEPS, "Fine-tuning", progress)
+    _train(model, loss, FINE_TUNING_STEPS, 1.2e-3, "Fine-tuning", progress)
 
 
 def _train(
-    module: nn.Module, loss: Callable[[int], Tensor], steps: int, name: str, progress: Progress
+    module: nn.Module,
+    loss: Callable[[int], Tensor],
+    steps: int,
+    rate: float,
+    name: str,
+    progress: Progress,
 ) -> None:
-    optimiser = torch.optim.Adam(module.parameters())
+    optimiser = torch.optim.Adam(module.parameters(), foreach=True)
     for step in progress(range(steps), name, steps):
-        optimiser.param_groups[0]["lr"] = LEARNING_RATE * min((step + 1) / 10, 1 - step / steps)
+        optimiser.param_groups[0]["lr"] = rate * min((step + 1) / 10, 1 - step / steps)
         optimiser.zero_grad()
         torch.autograd.backward(loss(step))
         nn.utils.clip_grad_norm_(module.parameters(), 1.0)

@@ -4,8 +4,10 @@ import io
 from dataclasses import dataclass
 from pathlib import Path
 
+import cv2
 import numpy as np
 import torch
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -13,12 +15,12 @@ from PIL import Image
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from simsync_torch import metrics
 from simsync_torch.estimate import Estimate
 from simsync_torch.geometry.lifting import unproject
-from simsync_torch.geometry.transforms import Similarity
+from simsync_torch.geometry.rotations import nearest_rotation
+from simsync_torch.geometry.transforms import Similarity, rigid
 from simsync_torch.plots.style import BLUE, GREEN, INK, MUTED, PANEL, RED, new_figure
-from simsync_torch.plots.views import level_axes
+from simsync_torch.plots.views import Array, level_axes
 from simsync_torch.synthetic.room import Room
 
 _SIZE = 16, 8.6
@@ -40,22 +42,20 @@ def draw_demo(room: Room, before: Trial, after: Trial, path: Path) -> None:
     """A column each for the images, the two trials and the truth. Everything is as estimated."""
     figure = new_figure(
         "Depth that learns from camera poses",
-        "A small network is fine-tuned through the certifiable SIM-Sync layer, with no depth labels"
-        f" of this room. Shown: another walk of {len(room.poses)} frames, unseen in training.",
+        "A network that was taught too flat a depth is fine-tuned through the SIM-Sync layer, with "
+        f"no depth labels. Shown: another walk, of {len(room.poses)} frames unseen in training.",
         _SIZE,
     )
     _draw_matches(figure, room, after.estimate)
+    plan = _Plan(room)
     for column, (title, colour, trial) in enumerate(
         [("Before", RED, before), ("After", BLUE, after)], start=1
     ):
-        estimate = trial.estimate
-        poses = metrics.align(estimate.poses, room.poses, estimate.solved)
-        scales = estimate.scales * _extent(poses, estimate) / _extent(estimate.poses, estimate)
-        depth = estimate.depth * scales[:, None, None]
-        _draw_column(figure, column, title, colour, room, depth, poses, estimate.solved)
+        depth, poses = _in_true_frame(trial.estimate, room)
+        _draw_column(figure, column, title, colour, room, plan, depth, poses, trial.estimate.solved)
         _draw_figures(figure, column, colour, trial)
     everything = torch.ones_like(after.estimate.solved)
-    _draw_column(figure, 3, "Truth", INK, room, room.depth, room.poses, everything)
+    _draw_column(figure, 3, "Truth", INK, room, plan, room.depth, room.poses, everything)
     _caption(
         figure,
         3,
@@ -67,13 +67,21 @@ def draw_demo(room: Room, before: Trial, after: Trial, path: Path) -> None:
     figure.savefig(stream, format="png", dpi=figure.dpi)
     # A palette makes the file a third of the size.
     picture = Image.open(stream).convert("RGB")
-    picture.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=2).save(path, optimize=True)
+    picture.quantize(256, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
 
 
-def _extent(poses: Tensor, estimate: Estimate) -> Tensor:
-    centres = poses[estimate.solved, :3, 3]
-    spread: Tensor = (centres - centres.mean(0)).norm()
-    return spread
+def _in_true_frame(estimate: Estimate, room: Room) -> tuple[Tensor, Tensor]:
+    """Depth and poses, all moved by one similarity so that the room is upright and true to size.
+
+    It is fitted to orientations and depth, since a bad path says little about either.
+    """
+    solved, depth = estimate.solved, estimate.depth * estimate.scales[:, None, None]
+    rotations, centres = estimate.poses[:, :3, :3], estimate.poses[:, :3, 3]
+    turn = nearest_rotation((room.poses[:, :3, :3] @ rotations.mT)[solved].sum(0))
+    scale = room.depth[solved].median() / depth[solved].median()
+    centres = scale * centres @ turn.T
+    offset = (room.poses[:, :3, 3] - centres)[solved].mean(0)
+    return scale * depth, rigid(turn @ rotations, centres + offset)
 
 
 def _left(column: int) -> float:
@@ -82,7 +90,7 @@ def _left(column: int) -> float:
 
 def _panel(figure: Figure, column: int, row: int, title: str = "", colour: str = INK) -> Axes:
     height = 0.75 * _COLUMN * _SIZE[0] / _SIZE[1]
-    box = [(0.5, height), (0.135, 0.35)][row]
+    box = [(0.5, height), (0.165, height)][row]
     axes = figure.add_axes((_left(column), box[0], _COLUMN, box[1]), facecolor=PANEL)
     axes.set(xticks=[], yticks=[])
     axes.spines[:].set_visible(False)
@@ -91,7 +99,7 @@ def _panel(figure: Figure, column: int, row: int, title: str = "", colour: str =
 
 
 def _caption(figure: Figure, column: int, text: str) -> None:
-    figure.text(_left(column), 0.115, text, size=11.5, color=MUTED, va="top", linespacing=1.5)
+    figure.text(_left(column), 0.145, text, size=11.5, color=MUTED, va="top", linespacing=1.5)
 
 
 def _draw_matches(figure: Figure, room: Room, estimate: Estimate) -> None:
@@ -102,14 +110,17 @@ def _draw_matches(figure: Figure, room: Room, estimate: Estimate) -> None:
         points[edge, estimate.inliers[edge]]
         for points in (matches.keypoints_i, matches.keypoints_j)
     ]
+    ends = [points[::3] for points in ends]  # all of them would hide the room
     for row, frame in enumerate(matches.edges[edge]):
         axes = _panel(figure, 0, row, "" if row else "Images")
-        axes.imshow(room.images[frame].permute(1, 2, 0), interpolation="bilinear")
+        axes.imshow(room.images[frame].permute(1, 2, 0).numpy(), interpolation="bilinear")
         if row:
             tracks = list(torch.stack(ends, dim=1).numpy())
             axes.add_collection(LineCollection(tracks, colors=INK, linewidths=2.4), autolim=False)
             axes.add_collection(LineCollection(tracks, colors="white", linewidths=1), autolim=False)
-        axes.scatter(*ends[row].T, s=14, color="white", edgecolors=INK, linewidths=0.8, zorder=3)
+        axes.scatter(
+            *ends[row].numpy().T, s=14, color="white", edgecolors=INK, linewidths=0.8, zorder=3
+        )
     count = int(matches.weights.gt(0).sum())
     _caption(
         figure,
@@ -124,6 +135,7 @@ def _draw_column(
     title: str,
     colour: str,
     room: Room,
+    plan: "_Plan",
     depth: Tensor,
     poses: Tensor,
     solved: Tensor,
@@ -132,64 +144,81 @@ def _draw_column(
     depth = interpolate(depth[:, None], room.depth.shape[-2:], mode="bilinear")[:, 0]
     shown, true = depth[_SHOWN_FRAME], room.depth[_SHOWN_FRAME]
     _panel(figure, column, 0, title, colour).imshow(
-        (shown * true.median() / shown.median()).log(),
-        cmap="Spectral",
+        (shown * true.median() / shown.median()).log().numpy(),
+        cmap=colormaps["Spectral"].resampled(32),
         vmin=float(true.min().log()),
         vmax=float(true.max().log()),
     )
 
-    right, down, ahead = level_axes(room.poses.double().numpy())
-    view = np.stack([right, ahead, down])
+    points, colours = _stack(room, depth, poses, solved)
+    axes = _panel(figure, column, 1)
+    half = 0.68 * plan.length * np.array(axes.bbox.size) / axes.bbox.height
+    _draw_cloud(axes, plan(points), colours, half)
+    true_path, path = (plan(p[:, :3, 3].numpy()) for p in (room.poses, poses[solved]))
+    axes.plot(*path.T, color="white", linewidth=6.5, solid_capstyle="round")
+    axes.plot(*path.T, color=colour, linewidth=3, solid_capstyle="round")
+    axes.scatter(*true_path.T, s=15, color=INK, edgecolors="white", linewidths=0.7, zorder=3)
+    axes.set(xlim=(-half[0], half[0]), ylim=(-half[1], half[1]))
+
+
+class _Plan:
+    """The true room from above, centred and square with the page."""
+
+    def __init__(self, room: Room) -> None:
+        right, _, ahead = level_axes(room.poses.double().numpy())
+        floor = np.stack([right, ahead], axis=1)
+        points, _ = _stack(
+            room, room.depth, room.poses, torch.ones(len(room.poses), dtype=torch.bool)
+        )
+        self._centre, sides, angle_deg = cv2.minAreaRect((points[::7] @ floor).astype(np.float32))
+        angle = np.radians(angle_deg + 90 * (sides[0] < sides[1]))
+        self._turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+        self._floor, self.length = floor, min(sides)
+
+    def __call__(self, points: Array) -> Array:
+        """[P, 3] in the world to [P, 2] on the page."""
+        return np.asarray((points @ self._floor - self._centre) @ self._turn)
+
+
+def _stack(room: Room, depth: Tensor, poses: Tensor, solved: Tensor) -> tuple[Array, Array]:
+    """The solved frames' depth as [P, 3] points in the world, and their colours in [0, 1]."""
     height, width = depth.shape[-2:]
     pixels = torch.cartesian_prod(torch.arange(0, height, 2), torch.arange(0, width, 2))
     rows, columns = pixels.T
     local = unproject(pixels.flip(1).float(), depth[:, rows, columns], room.intrinsics[None])
     points = Similarity.from_poses(poses, torch.ones(len(poses)))(local)[solved]
-    colours = room.images[solved][:, :, rows, columns].mT
-
-    axes = _panel(figure, column, 1)
-    true_path, path = (p[:, :3, 3].numpy() @ view[:2].T for p in (room.poses, poses[solved]))
-    half = 3.7 * np.array(axes.bbox.size) / axes.bbox.height
-    low, high = true_path.mean(0) - half, true_path.mean(0) + half
-    _draw_cloud(
-        axes, points.flatten(0, 1).numpy() @ view.T, colours.flatten(0, 1).numpy(), low, high
-    )
-    axes.plot(*path.T, color="white", linewidth=6, solid_capstyle="round")
-    axes.plot(*path.T, color=colour, linewidth=2.6, solid_capstyle="round")
-    axes.plot(
-        *true_path.T, ".", color=INK, markersize=5, markeredgecolor="white", markeredgewidth=0.6
-    )
-    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    colours = room.images[solved][:, :, rows, columns].mT / 255
+    return points.flatten(0, 1).double().numpy(), colours.flatten(0, 1).numpy()
 
 
 def _draw_figures(figure: Figure, column: int, colour: str, trial: Trial) -> None:
     figures = {
-        "position": f"{100 * trial.ate:.1f} cm",
+        "position": f"{100 * trial.ate:.0f} cm",
         "rotation": f"{trial.rotation_rpe_deg:.2f}°",
         "depth": f"{trial.abs_rel:.1%}",
     }
     for offset, (name, value) in zip((0, 0.39, 0.73), figures.items(), strict=True):
         x = _left(column) + offset * _COLUMN
-        figure.text(x, 0.088, value, size=18, color=colour, weight="bold")
-        figure.text(x, 0.06, f"{name} error", size=10.5, color=MUTED)
+        figure.text(x, 0.115, value, size=18, color=colour, weight="bold")
+        figure.text(x, 0.087, f"{name} error", size=10.5, color=MUTED)
     certificate = trial.estimate.certificate
     verdict, tint = (
         ("✓ poses certified optimal", GREEN) if certificate.certified else ("not certified", RED)
     )
     figure.text(
-        _left(column), 0.02, f"{verdict}, gap {float(certificate.gap):.0e}", size=11.5, color=tint
+        _left(column), 0.045, f"{verdict}, gap {float(certificate.gap):.0e}", size=11.5, color=tint
     )
 
 
-def _draw_cloud(
-    axes: Axes, points: np.ndarray, colours: np.ndarray, low: np.ndarray, high: np.ndarray
-) -> None:
-    """Each pixel shows the mean colour of the [P, 3] points in it, the fainter the fewer."""
-    bins = (np.array(axes.bbox.size) * 0.75).astype(int)
-    span = np.stack([low, high], axis=1)
+def _draw_cloud(axes: Axes, points: Array, colours: Array, half: Array) -> None:
+    """Each cell shows the mean colour of the [P, 2] points in it. `half` is the panel's reach."""
+    width, height = shape = (0.5 * np.array(axes.bbox.size)).astype(int)
+    cells = np.floor((points / half + 1) / 2 * shape).astype(int)
+    inside = ((cells >= 0) & (cells < shape)).all(1)
     count, *sums = (
-        np.histogram2d(*points[:, :2].T, bins, span, weights=weights)[0].T
-        for weights in (None, *colours.T / 255)
+        np.bincount(cells[inside] @ [1, width], weights, width * height).reshape(height, width)
+        for weights in (None, *colours[inside].T)
     )
-    picture = np.dstack([*(sums / count.clip(1)), (count / 3).clip(0, 1)]).clip(0, 1)
-    axes.imshow(picture, extent=(*span[0], *span[1]), origin="lower", aspect="auto")
+    picture = np.dstack([*(sums / count.clip(1)), count / 1.5]).clip(0, 1)
+    extent = -half[0], half[0], -half[1], half[1]
+    axes.imshow(picture, extent=extent, origin="lower", aspect="auto", interpolation="bilinear")
