@@ -23,7 +23,8 @@ from simsync_torch.errors import SimSyncError
 from simsync_torch.geometry.lifting import Lifted, lift, sample_depth
 from simsync_torch.io.inputs import open_recording
 from simsync_torch.io.recording import Recording
-from simsync_torch.matching import FrameMatcher, build_matcher
+from simsync_torch.matching import FrameMatcher
+from simsync_torch.matching.choices import build_matcher
 from simsync_torch.matching.matches import Matches
 from simsync_torch.robust import OutlierFilter
 from simsync_torch.sync.layer import SyncLayer

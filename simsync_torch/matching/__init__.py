@@ -1,6 +1,5 @@
 """Features, matches and the frame graph."""
 
-from simsync_torch.matching.choices import build_matcher as build_matcher
 from simsync_torch.matching.features import Features, Matcher
 from simsync_torch.matching.frame_matcher import FrameMatcher
 from simsync_torch.matching.kornia_sift import KorniaSiftMatcher

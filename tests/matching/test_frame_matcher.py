@@ -10,7 +10,8 @@ import torch
 from threadpoolctl import threadpool_info
 
 from simsync_torch.errors import SimSyncError
-from simsync_torch.matching import Features, FrameMatcher, SiftMatcher, build_matcher
+from simsync_torch.matching import Features, FrameMatcher, SiftMatcher
+from simsync_torch.matching.choices import build_matcher
 from support.landmarks import Street, transfer_errors
 
 

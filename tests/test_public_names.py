@@ -1,0 +1,27 @@
+"""A name that is listed here has been released. Add to the lists; never remove from them."""
+
+import importlib
+from pathlib import Path
+
+import pytest
+
+PUBLIC = {
+    "simsync_torch": """
+        Certificate Estimate Matches SimSync SimSyncError SimSyncWarning Solution SyncLayer
+        load_depth losses matching robust save_depth""",
+    "simsync_torch.losses": "anchor_loss depth_loss pose_loss reprojection_loss",
+    "simsync_torch.matching": """
+        DiskLightGlueMatcher Features FrameMatcher KorniaSiftMatcher Matcher SiftMatcher""",
+    "simsync_torch.robust": "OutlierFilter inlier_weights",
+    "simsync_training": "ClipDataModule SimSyncModule Source",
+}
+
+
+@pytest.mark.parametrize(("name", "names"), PUBLIC.items(), ids=list(PUBLIC))
+def test_exactly_the_documented_names_are_public(name, names):
+    module = importlib.import_module(name)
+    manual = (Path(__file__).parents[1] / "docs/api.md").read_text("utf-8")
+    assert sorted(module.__all__) == sorted(names.split())
+    for public in module.__all__:
+        assert getattr(module, public).__doc__
+        assert f"`{public}`" in manual
