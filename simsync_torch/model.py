@@ -2,6 +2,7 @@
 
 import numbers
 import os
+import warnings
 from collections.abc import Sequence
 from typing import TypeVar
 
@@ -12,7 +13,7 @@ from simsync_torch.arguments import batch_intrinsics, batch_maps, batch_matches
 from simsync_torch.depth.kinds import DepthKind, check_kind, to_depth
 from simsync_torch.depth.load import load_depth
 from simsync_torch.eager import eager
-from simsync_torch.errors import SimSyncError, check_choice
+from simsync_torch.errors import SimSyncError, SimSyncWarning, check_choice
 from simsync_torch.estimate import Estimate, assemble, unbatch
 from simsync_torch.geometry.lifting import drop_farthest, lift, sample_depth
 from simsync_torch.matching.checks import check_count, check_images
@@ -74,6 +75,13 @@ class SimSync(nn.Module):
         usual = "metric" if depth is None else getattr(self.network, "depth_kind", "relative")
         self.depth_kind: DepthKind = check_kind(usual if depth_kind is None else depth_kind)
         self._kind_is_given: bool = depth_kind is not None
+        declared = getattr(self.network, "depth_kind", self.depth_kind)
+        if (declared == "inverse") != (self.depth_kind == "inverse"):
+            message = (
+                f"The depth kind is set to {self.depth_kind}, but the network says that it gives "
+                f"{declared} depth, so near and far will be swapped. Leave the kind out."
+            )
+            warnings.warn(message, SimSyncWarning, stacklevel=2)
 
     @eager
     def match(self, images: Tensor, num_frames: Lengths = None) -> Matches:

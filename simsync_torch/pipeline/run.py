@@ -17,6 +17,7 @@ from simsync_torch.io.bal import read_bal
 from simsync_torch.io.camera import Camera
 from simsync_torch.io.inputs import is_bal, open_recording, parse_frames
 from simsync_torch.io.recording import Frame, Recording
+from simsync_torch.matching.checks import check_count
 from simsync_torch.model import SimSync
 from simsync_torch.pipeline.covisibility import bal_views, shared_points
 from simsync_torch.pipeline.export import check_destination
@@ -56,14 +57,7 @@ def match_input(
     settings: Settings, out: Path | None = None, progress: Progress = silent
 ) -> Matched:
     """The front end, for images or for a BAL file."""
-    device = settings.build_device()
-    model = SimSync(
-        layer=settings.build_layer(),
-        depth_kind=settings.depth_kind,
-        robust=settings.robust,
-        refine=settings.refine,
-        drop_farthest=settings.drop_farthest,
-    )
+    device, model = settings.build_device(), settings.build_model()
     if settings.input.is_file() and is_bal(settings.input):
         if out is not None:
             check_destination(None, out)
@@ -83,10 +77,11 @@ def match_input(
         if out is not None:
             check_destination(recording, out)
         check_size(model.layer.solver, len(recording.frames))
-        model.matcher = settings.build_matcher([frame.name for frame in recording.frames], device)
-        if not recording.has_depth:
+        matcher = settings.build_matcher([frame.name for frame in recording.frames], device)
+        if not recording.has_depth:  # Last, since it may be a download.
             settings = replace(settings, depth=settings.depth or _default_network())
-            model = _with_network(model, settings).eval().to(device)
+            model = settings.build_model(settings.depth).to(device)
+        model.matcher = matcher
 
     with _timed(seconds, "features"):
         reading = "Reading frames" if model.network is None else "Predicting depth"
@@ -113,18 +108,6 @@ def _default_network() -> str:
     return f"hf:{DEFAULT_MODEL}"
 
 
-def _with_network(model: SimSync, settings: Settings) -> SimSync:
-    return SimSync(
-        settings.depth,
-        model.layer,
-        depth_kind=settings.depth_kind,
-        matcher=model.matcher,
-        robust=model.robust,
-        refine=model.refine,
-        drop_farthest=model.drop_farthest,
-    )
-
-
 def _match_bal(settings: Settings, model: SimSync) -> Matched:
     plain = Settings(settings.input)
     for name in ("intrinsics", "depth", "depth_scale", "drop_farthest", "matcher", "rank_by"):
@@ -133,6 +116,7 @@ def _match_bal(settings: Settings, model: SimSync) -> Matched:
                 f"--{name.replace('_', '-')} does not apply to {settings.input}: a BAL file brings "
                 "its own cameras, depth and matches. Leave the flag out."
             )
+    most = check_count("max_matches", settings.max_matches, 3)
     seconds: dict[str, float] = {}
     with _timed(seconds, "open"):
         problem = read_bal(settings.input)
@@ -146,7 +130,7 @@ def _match_bal(settings: Settings, model: SimSync) -> Matched:
     with _timed(seconds, "matching"):
         views, point_ids = bal_views(problem, chosen)
         graph = settings.build_graph([frame.name for frame in frames])
-        edges, matches = shared_points(point_ids, graph, settings.max_matches)
+        edges, matches = shared_points(point_ids, graph, most)
     count = len(problem.cameras)
     return Matched(None, frames, count, views, {}, edges, matches, model, settings, seconds)
 

@@ -10,6 +10,7 @@ from simsync_torch.errors import SimSyncError
 from simsync_torch.io.pairs import read_pairs
 from simsync_torch.matching.choices import build_matcher
 from simsync_torch.matching.frame_matcher import GRAPH_NAMES, FrameMatcher
+from simsync_torch.model import SimSync
 from simsync_torch.sync.layer import SyncLayer
 
 
@@ -48,10 +49,18 @@ class Settings:
             )
         return path if path.is_dir() else None
 
-    def build_layer(self) -> SyncLayer:
+    def build_model(self, network: str | None = None) -> SimSync:
+        """Every stage but the matcher, which needs the frames' names."""
         # The regulariser belongs to the paper's problem, so asking for it chooses that problem.
         scale: Any = self.scale or ("free" if self.scale_weight else "staged")
-        return SyncLayer(scale, self.scale_weight, self.solver)
+        return SimSync(
+            network,
+            SyncLayer(scale, self.scale_weight, self.solver),
+            depth_kind=self.depth_kind,
+            robust=self.robust,
+            refine=self.refine,
+            drop_farthest=self.drop_farthest,
+        ).eval()
 
     def build_device(self) -> torch.device:
         try:

@@ -63,6 +63,15 @@ def test_inverse_depth_is_refined_unless_that_is_turned_off(room, matches):
     assert refined.certificate.certified
 
 
+def test_a_network_knows_its_kind_which_says_nothing_of_maps_passed_in(room, matches):
+    network = users_network()
+    network.depth_kind = "inverse"
+    with pytest.warns(ss.SimSyncWarning, match="near and far"):
+        ss.SimSync(network, depth_kind="metric")
+    out = ss.SimSync(network)(room.images, room.intrinsics, matches, room.depth)
+    torch.testing.assert_close(out.depth, room.depth)
+
+
 def test_the_farthest_depth_can_be_dropped(room, matches):
     out = ss.SimSync(drop_farthest=0.3)(room.images, room.intrinsics, matches, room.depth)
     limits = room.depth.flatten(1).quantile(0.7, dim=1)[matches.edges[:, :1]]

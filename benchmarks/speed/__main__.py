@@ -1,0 +1,155 @@
+"""Speed and memory beside cvxpylayers, Clarabel, GTSAM and pycolmap, in one run."""
+
+import argparse
+import tempfile
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from benchmarks.speed.harness import Measurement, isolated
+from benchmarks.tables import Table, hardware
+
+PARTS = "small", "batch", "training", "large", "run", "long"
+Row = tuple[str, str, str]  # the work, the target, and what was measured
+
+
+class Session:
+    """Makes measurements, prints each, and keeps those that belong in the picture."""
+
+    def __init__(self, device: str, data: Path, scratch: Path) -> None:
+        self.device, self.data, self.scratch = device, data, scratch
+        self.log = Table("Every measurement", "What", "Seconds", "Peak GiB", "Check")
+        self.curves: dict[str, dict[int, float]] = defaultdict(dict)
+
+    def measure(self, label: str, work: str, *arguments: Any, limit: float = 900) -> Measurement:
+        result = isolated(work, *arguments, limit=limit)
+        if work.startswith("whole_runs."):
+            result = replace(result, seconds=result.process_seconds)
+        print(
+            f"{label}: {result.seconds:.4g} s, {result.peak_gib:.2f} GiB. {result.note}", flush=True
+        )
+        self.log.add(label, f"{result.seconds:.4g}", f"{result.peak_gib:.2f}", result.note)
+        return result
+
+    def curve(self, name: str, work: str, sizes: list[int], *rest: Any) -> dict[int, Measurement]:
+        results = {n: self.measure(f"{name}, {n} frames", work, n, *rest, limit=120) for n in sizes}
+        self.curves[name].update({n: result.seconds for n, result in results.items()})
+        return results
+
+    def small(self) -> Iterator[Row]:
+        both = "forward and backward"
+        ours = self.curve(
+            f"lowrank, {both}", "layer.solve", [20], "free", "lowrank", True, self.device
+        )
+        peer = self.curve(f"plain cvxpylayer, {both}", "cvxpylayer.solve", [5, 10, 20, 30])
+        conic = self.curve("Clarabel", "layer.solve", [5, 10, 20], "free", "clarabel", False, "cpu")
+        for name, target, other in (
+            ("a plain cvxpylayer", "50×", peer),
+            ("Clarabel's forward", "", conic),
+        ):
+            ratio = other[20].seconds / ours[20].seconds
+            yield f"20 frames, {both}, beside {name}", target, f"{ratio:.0f}× faster"
+
+    def batch(self) -> Iterator[Row]:
+        batch = self.measure("256 clips in a batch", "layer.clips", 256, 8, True, self.device)
+        loop = self.measure("256 clips in a loop", "layer.clips", 256, 8, False, self.device)
+        ratio = loop.seconds / batch.seconds
+        yield "256 clips of 8 frames in a batch, beside a loop", "8×", f"{ratio:.0f}× faster"
+
+    def training(self) -> Iterator[Row]:
+        work = "layer.training_step"
+        step = self.measure("training step", work, False, 0, self.device)
+        for depth, warm_up in ("briefly trained", 30), ("untrained", 0):
+            layer = self.measure(f"the layer in it, {depth}", work, True, warm_up, self.device)
+            share = layer.seconds / step.seconds
+            yield f"The layer's share of a ResNet-18 step, {depth}", "5%", f"{share:.1%}"
+
+    def large(self) -> Iterator[Row]:
+        sizes, work = [20, 100, 1000, 10_000], "layer.solve"
+        both = self.curve(
+            "lowrank, staged, forward and backward",
+            work,
+            sizes,
+            "staged",
+            "lowrank",
+            True,
+            self.device,
+        )
+        growth = both[10_000].seconds / both[1000].seconds
+        figure = f"{growth:.1f}× the time, {both[10_000].peak_gib:.2f} GiB"
+        yield "10,000 frames beside 1,000, forward, certificate and backward", "15×, 2 GiB", figure
+
+        ours = self.curve(
+            "lowrank, fixed, forward", work, sizes, "fixed", "lowrank", False, self.device
+        )
+        for name, peer, target in (
+            ("GTSAM Levenberg-Marquardt", "pose_graph.levenberg_marquardt", "3×"),
+            ("GTSAM Shonan, rotations only", "pose_graph.shonan", ""),
+        ):
+            theirs = self.curve(name, peer, sizes)[10_000]
+            ratio = ours[10_000].seconds / theirs.seconds
+            figure = f"{ratio:.2f}× its time" if ratio > 0 else f"the peer {theirs.note}"
+            yield f"10,000 frames, forward and certificate, beside {name}", target, figure
+
+    def run(self) -> Iterator[Row]:
+        work = "`simsync run` on freiburg1_xyz, beside pycolmap, which gets no depth"
+        if not (sequence := self.data / "freiburg1_xyz").is_dir():
+            yield work, "6×", f"skipped: {sequence} is absent"
+            return
+        out = self.scratch
+        ours = self.measure(
+            "simsync run", "whole_runs.simsync", sequence, out / "ours", self.device
+        )
+        peer = self.measure("pycolmap", "whole_runs.colmap", sequence / "rgb", out / "colmap")
+        yield work, "6×", f"{peer.seconds / ours.seconds:.1f}× faster"
+
+    def long(self) -> Iterator[Row]:
+        runs = []
+        for frames in 200, 2000:
+            room, out = self.scratch / f"room{frames}", self.scratch / f"out{frames}"
+            isolated("whole_runs.render", room, frames)
+            label = f"simsync run, {frames} rendered frames"
+            runs.append(self.measure(label, "whole_runs.simsync", room, out, self.device))
+        figure = f"{runs[1].seconds / runs[0].seconds:.1f}× the time, {runs[1].peak_gib:.2f} GiB"
+        yield "`simsync run` on 2,000 rendered frames beside 200", "12×, 3 GiB", figure
+
+
+def draw(curves: dict[str, dict[int, float]], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7.5, 4.5), layout="constrained")
+    axes = figure.subplots()
+    for name, points in curves.items():
+        style = "o-" if name.startswith("lowrank") else "s--"
+        axes.loglog(list(points), list(points.values()), style, label=name, markersize=4)
+    axes.set(xlabel="frames", ylabel="seconds", title="Time to solve the paper's circle")
+    axes.grid(alpha=0.3)
+    axes.legend(fontsize=8)
+    figure.savefig(path, dpi=130)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
+    parser.add_argument("--data", type=Path, default=Path("../shared/data"))
+    parser.add_argument("--out", type=Path, default=Path("outputs/speed"))
+    parser.add_argument("--device", default="cpu", help="of our layer; the peers use the CPU")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    args = parser.parse_args()
+    args.out.mkdir(parents=True, exist_ok=True)
+
+    ratios = Table("Ratios", "Work", "Target", "Measured")
+    with tempfile.TemporaryDirectory() as scratch:
+        session = Session(args.device, args.data, Path(scratch))
+        for part in args.only:
+            for row in getattr(session, part)():
+                ratios.add(*row)
+    (args.out / "speed.md").write_text(f"{hardware()}\n\n{ratios}\n{session.log}", encoding="utf-8")
+    if session.curves:
+        draw(session.curves, args.out / "speed.png")
+    print(f"\n{ratios}\nWrote {args.out}.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,65 @@
+"""Running one measurement in a process of its own, so that its peak memory is its own too."""
+
+import importlib
+import multiprocessing
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from multiprocessing.connection import Connection
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Measurement:
+    seconds: float
+    note: str = ""  # accuracy, so that a fast wrong answer shows
+    peak_gib: float = float("nan")  # of the whole process, its imports and inputs included
+    process_seconds: float = float("nan")
+
+
+def isolated(work: str, *arguments: Any, limit: float = 900) -> Measurement:
+    """Run "module.function" of this package. If it fails or exceeds `limit` seconds, give NaN."""
+    context = multiprocessing.get_context("spawn")
+    receiver, sender = context.Pipe(duplex=False)
+    process = context.Process(target=_report, args=(sender, work, arguments))
+    start = time.perf_counter()
+    process.start()
+    sender.close()
+    try:
+        if not receiver.poll(limit):
+            process.kill()
+            return Measurement(float("nan"), f"stopped after {limit:.0f} s")
+        measurement: Measurement = receiver.recv()
+    except EOFError:
+        return Measurement(float("nan"), "failed")
+    finally:
+        process.join()
+    return replace(measurement, process_seconds=time.perf_counter() - start)
+
+
+def _report(sender: Connection, work: str, arguments: tuple[Any, ...]) -> None:
+    module, function = work.split(".")
+    measurement = getattr(importlib.import_module(f"{__package__}.{module}"), function)(*arguments)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    sender.send(replace(measurement, peak_gib=peak / 2 ** (30 if sys.platform == "darwin" else 20)))
+
+
+def median_seconds(work: Callable[[], object], device: str = "cpu", budget: float = 2.0) -> float:
+    """The median of as many runs as fit the budget. A quick first run only warms up."""
+
+    def once() -> float:
+        start = time.perf_counter()
+        work()
+        if device != "cpu":
+            sys.modules["torch"].accelerator.synchronize()
+        return time.perf_counter() - start
+
+    if (first := once()) > 2 * budget:
+        return first
+    times = [once()]
+    while sum(times) < budget:
+        times.append(once())
+    return statistics.median(times)
