@@ -1,6 +1,8 @@
 """See it work on a rendered room, with no download and no data."""
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from rich.console import Console
@@ -32,7 +34,7 @@ def execute(args: Namespace, console: Console) -> int:
         "A small network is taught too flat a depth on one walk round a rendered room.\n"
         "It is then fine-tuned through the layer on that walk, with poses and no depth labels.\n",
     )
-    with progress_bars() as progress:
+    with _one_thread(), progress_bars() as progress:
         demo = run_demo(progress)
 
     trials = demo.before, demo.after
@@ -52,3 +54,16 @@ def execute(args: Namespace, console: Console) -> int:
         draw_demo(demo.room, demo.before, demo.after, folder / PICTURE)
     say(console, f"\nWrote {args.out / PICTURE}")
     return 0
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """The tensors are tiny, and on a busy machine threads spend minutes waiting for each other."""
+    import torch
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)

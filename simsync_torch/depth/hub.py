@@ -25,7 +25,7 @@ In Python, pass `depth=` maps to the model's call, or a module of your own to Si
 def model_folder(name: str) -> Path:
     """The folder that holds a model: `name` itself, a cached copy, or a new download."""
     from huggingface_hub import constants, try_to_load_from_cache
-    from huggingface_hub.utils import validate_repo_id
+    from huggingface_hub.utils import validate_repo_id  # type: ignore[attr-defined]
 
     local = Path(name).expanduser()
     if name and local.is_dir():
@@ -91,7 +91,7 @@ def _download(name: str, folder: Path) -> None:
 def _fetch(name: str, destination: Path) -> bool:
     """Stream the model's file of that name to `destination`. False if there is none."""
     from huggingface_hub import get_session, hf_hub_url
-    from huggingface_hub.utils import build_hf_headers, tqdm
+    from huggingface_hub.utils import build_hf_headers, tqdm  # type: ignore[attr-defined]
 
     with get_session().stream(
         "GET",

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -52,7 +53,7 @@ class Preprocessing:
             )
         white = 255 * (processor.rescale_factor if processor.do_rescale else 1)
         mean, std = (
-            tuple(value / white for value in (values if hasattr(values, "__len__") else [values]))
+            tuple((np.atleast_1d(values) / white).tolist())
             for values in (
                 (processor.image_mean, processor.image_std) if processor.do_normalize else (0, 1)
             )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
@@ -46,7 +47,7 @@ class SmallDepthNetwork(nn.Module):
 
         self.down = nn.ModuleList(map(block, (4, *widths), widths))
         self.middle = block(widths[-1], widths[-1])
-        self.up = nn.ModuleList(block(a + b, a) for a, b in zip(widths, widths[1:], strict=False))
+        self.up = nn.ModuleList(block(a + b, a) for a, b in pairwise(widths))
         self.head = nn.Conv2d(widths[0], 1, 1)
 
     def forward(self, images: Tensor) -> Tensor:

@@ -118,14 +118,14 @@ def _draw_matches(figure: Figure, room: Room, estimate: Estimate) -> None:
             tracks = list(torch.stack(ends, dim=1).numpy())
             axes.add_collection(LineCollection(tracks, colors=INK, linewidths=2.4), autolim=False)
             axes.add_collection(LineCollection(tracks, colors="white", linewidths=1), autolim=False)
-        axes.scatter(
-            *ends[row].numpy().T, s=14, color="white", edgecolors=INK, linewidths=0.8, zorder=3
-        )
+        x, y = ends[row].numpy().T
+        axes.scatter(x, y, s=14, color="white", edgecolors=INK, linewidths=0.8, zorder=3)
     count = int(matches.weights.gt(0).sum())
     _caption(
         figure,
         0,
-        f"{count:,} SIFT matches in {len(matches.edges)} pairs of frames\nare lifted to 3D by the network's depth.",
+        f"{count:,} SIFT matches in {len(matches.edges)} pairs of frames\n"
+        "are lifted to 3D by the network's depth.",
     )
 
 
@@ -157,7 +157,8 @@ def _draw_column(
     true_path, path = (plan(p[:, :3, 3].numpy()) for p in (room.poses, poses[solved]))
     axes.plot(*path.T, color="white", linewidth=6.5, solid_capstyle="round")
     axes.plot(*path.T, color=colour, linewidth=3, solid_capstyle="round")
-    axes.scatter(*true_path.T, s=15, color=INK, edgecolors="white", linewidths=0.7, zorder=3)
+    x, y = true_path.T
+    axes.scatter(x, y, s=15, color=INK, edgecolors="white", linewidths=0.7, zorder=3)
     axes.set(xlim=(-half[0], half[0]), ylim=(-half[1], half[1]))
 
 

@@ -96,7 +96,7 @@ def rasterise(
             np.copyto(buffer[window], values, where=seen)
         owner[window][seen] = face
 
-    depth = 1 / inverse_depth
+    depth = np.reciprocal(inverse_depth, dtype=np.float32)
     left, top, width, height = mesh.tiles.T.take(owner, axis=1)
     # A pixel covers z³ / (fx fy d) square metres of a plane that passes d from the camera.
     density = mesh.texels_per_metre**2 / (intrinsics[0, 0] * intrinsics[1, 1])

@@ -176,6 +176,14 @@ def test_lbfgs_solves_each_problem_of_a_batch():
     torch.testing.assert_close(found, torch.stack([minima, minima**2], 1), atol=1e-4, rtol=0)
 
 
+def test_matches_that_determine_no_pose_leave_the_depth_as_it_is(bent):
+    lifted = bent[1]
+    one_point = lifted.points_i[:, :1, :1].expand_as(lifted.points_i)
+    lifted = replace(lifted, points_i=one_point, points_j=one_point)
+    correction = fit_correction(lifted, SyncLayer(), OutlierFilter("none"), steps=2)
+    assert torch.equal(correction.maps(bent[0]), bent[0])
+
+
 def test_negative_steps_are_refused(bent):
     with pytest.raises(SimSyncError, match="refine is -1"):
         fit(bent[1], steps=-1)
