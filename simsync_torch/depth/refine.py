@@ -21,7 +21,7 @@ from simsync_torch.errors import SimSyncError
 from simsync_torch.geometry.lifting import Lifted
 from simsync_torch.progress import Progress, silent
 from simsync_torch.robust.filter import OutlierFilter
-from simsync_torch.sync.layer import SyncLayer
+from simsync_torch.sync.layer import InnerLayer, SyncLayer
 
 DEFAULT_STEPS = 20
 
@@ -61,7 +61,7 @@ def fit_correction(
         if steps == 0 or not lifted.weights.any():
             return prior.correction(parameters)
 
-        layer = _QuietLayer(layer.scale, layer.scale_weight if layer.scale == "free" else 0)
+        layer = InnerLayer(layer)
         candidates = subsample(lifted, 3 * MATCHES_PER_CLIP)
         ticks = iter(progress(range(steps), "Refining depth", steps))
         rounds = min(ROUNDS, math.ceil(steps / 2))
@@ -79,13 +79,6 @@ def fit_correction(
         for _ in ticks:  # let the progress bar finish
             pass
         return prior.correction(parameters)
-
-
-class _QuietLayer(SyncLayer):
-    """All solvers share their optimum, so the steps take the fastest. The last solve warns."""
-
-    def _warn(self, *_: object) -> None:
-        pass
 
 
 def _corrected(lifted: Lifted, correction: DepthCorrection) -> Lifted:

@@ -8,10 +8,7 @@ from torch import Tensor
 from simsync_torch.geometry.lifting import Lifted
 from simsync_torch.geometry.transforms import Similarity
 from simsync_torch.robust.gnc import FINAL_MU, GROWTH, initial_mu, tls_weights
-from simsync_torch.sync.inputs import check_inputs
-from simsync_torch.sync.layer import SyncLayer
-from simsync_torch.sync.rigidity import determine
-from simsync_torch.sync.solve import build_problem, solve, tolerance
+from simsync_torch.sync.layer import InnerLayer, SyncLayer
 
 LEAST_WEIGHT = 1e-6
 """Keeps a frame in the problem while all its matches are rejected, so that it can come back."""
@@ -31,16 +28,11 @@ def gnc_global(lifted: Lifted, layer: SyncLayer, bound: Tensor) -> Tensor:
     valid = valid & used[..., None]
     num_frames = lifted.intrinsics.shape[1]
     edges = _anchor_components(lifted.edges, used, num_frames)
+    inner = InnerLayer(layer)
 
     def refit(weights: Tensor) -> Tensor:
-        # Not layer(...), which would warn of frames that only a passing step leaves unsolved.
-        inputs = check_inputs(lifted.points_i, lifted.points_j, edges, weights, num_frames)
-        problem = build_problem(inputs, layer.scale == "free", layer.scale_weight, "lowrank")
-        setup = determine(problem, layer.scale != "fixed", tolerance(inputs))
-        point = solve(problem, setup, "lowrank").point
-        frames = Similarity(
-            *(x.to(bound) for x in (point.scales, point.rotations, point.translations))
-        )
+        solution = inner(lifted.points_i, lifted.points_j, edges, weights, num_frames)
+        frames = Similarity.from_poses(solution.poses.to(bound), solution.scales.to(bound))
         i, j = frames.take(edges[..., 0]), frames.take(edges[..., 1])
         distances = (i(lifted.points_i.to(bound)) - j(lifted.points_j.to(bound))).norm(dim=-1)
         return torch.where(valid, (distances / (i.scale[..., None] * bound)).square(), torch.inf)

@@ -172,6 +172,19 @@ class SyncLayer(nn.Module):
             warnings.warn(message, SimSyncWarning, stacklevel=2)
 
 
+class InnerLayer(SyncLayer):
+    """A layer's problem, for the passing steps of a loop round it.
+
+    All solvers share their optimum, so it takes the fastest. It leaves warnings to the last solve.
+    """
+
+    def __init__(self, outer: SyncLayer) -> None:
+        super().__init__(outer.scale, outer.scale_weight if outer.scale == "free" else 0.0)
+
+    def _warn(self, inputs: Inputs, setup: Setup, outcome: Outcome) -> None:
+        pass
+
+
 def _with_scales(problem: Problem, scales: Tensor) -> Problem:
     """The problem whose points are multiplied by their frames' [B, N] scales."""
     units = problem.moments.new_ones(len(problem.moments), 2, 4)
