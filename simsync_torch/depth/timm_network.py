@@ -135,12 +135,11 @@ class DepthHead(nn.Module):
 
     def forward(self, features: Sequence[Tensor], size: tuple[int, int]) -> Tensor:
         """Depth [M, *size] from feature maps [M, C, h, w], finest first."""
-        merged = None
-        for level in reversed(range(len(features))):
-            mixed = self.lateral[level](features[level])
-            if merged is not None:
-                mixed = mixed + interpolate(merged, mixed.shape[-2:], mode="bilinear")
-            merged = gelu(self.merge[level](mixed))
+        merged = gelu(self.merge[-1](self.lateral[-1](features[-1])))
+        for level in reversed(range(len(features) - 1)):
+            finer = self.lateral[level](features[level])
+            coarser = interpolate(merged, finer.shape[-2:], mode="bilinear")
+            merged = gelu(self.merge[level](finer + coarser))
         log_depth = self.log_depth(interpolate(merged, size, mode="bilinear"))[:, 0]
         log_depth = log_depth.to(torch.promote_types(log_depth.dtype, torch.float32))
         return (LOG_DEPTH_LIMIT * torch.tanh(log_depth / LOG_DEPTH_LIMIT)).exp()
