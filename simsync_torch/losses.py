@@ -23,18 +23,20 @@ __all__ = ["anchor_loss", "depth_loss", "pose_loss", "reprojection_loss"]
 
 _SMOOTHING = 1e-4
 """Errors below this count quadratically, so that round-off has no gradient to speak of."""
+_ALL_PAIRS = 64
 _STILL_ULPS = 8
 """A camera that moves by fewer units in the last place of its coordinates stands still."""
 
 
 def pose_loss(solution: Solution, true_poses: Tensor, *, rotation_weight: float = 10.0) -> Tensor:
-    """The error of the relative poses of all pairs of frames (i, j) of each clip.
+    """The error of the relative poses of the pairs of frames (i, j) of each clip.
 
         ‖tᵢⱼ / σ − t*ᵢⱼ / σ*‖ + rotation_weight · ‖Rᵢⱼ − R*ᵢⱼ‖ / √2
 
     σ is a trajectory's root mean square ‖tᵢⱼ‖, and the second norm is about the angle in radians.
     So neither trajectory's world frame or scale matters, and shrinking the estimate gains nothing.
-    Where the reference stands still, only rotations count.
+    Where the reference stands still, only rotations count. Up to 64 frames all pairs count, and
+    beyond that those 1, 2, 4, 8, … frames apart.
 
     Args:
         solution: of a `SyncLayer` or a `SimSync`.
@@ -54,10 +56,12 @@ def pose_loss(solution: Solution, true_poses: Tensor, *, rotation_weight: float 
     with torch.autocast(poses.device.type, enabled=False):
         true_poses = true_poses.to(poses.device, torch.promote_types(true_poses.dtype, poses.dtype))
         known = solution.solved & true_poses.isfinite().flatten(-2).all(-1)
-        same = torch.eye(known.shape[-1], dtype=torch.bool, device=known.device)
-        pairs = known[..., :, None] & known[..., None, :] & ~same
-        rotations, translations, _ = _relative_poses(poses, known, pairs)
-        true_rotations, true_translations, moves = _relative_poses(true_poses, known, pairs)
+        partners, exist = _partners(known.shape[-1], known.device)
+        pairs = known[..., :, None] & known[..., partners] & exist
+        rotations, translations, _ = _relative_poses(poses, known, partners, pairs)
+        true_rotations, true_translations, moves = _relative_poses(
+            true_poses, known, partners, pairs
+        )
         errors = moves * _smooth_norm(translations - true_translations)
         chords = _smooth_norm((rotations - true_rotations).flatten(-2))
         errors = errors + rotation_weight * chords / math.sqrt(2)
@@ -125,18 +129,30 @@ def anchor_loss(depth: Estimate | Tensor, start_depth: Tensor) -> Tensor:
     return _mean_of_means(_smooth_norm(ratios[..., None]), valid)
 
 
-def _relative_poses(poses: Tensor, known: Tensor, pairs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Rᵢⱼ [..., N, N, 3, 3]; tᵢⱼ / σ [..., N, N, 3]; and whether σ > round-off, [..., 1, 1]."""
+def _partners(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """[N, P] the frames j that each frame i is compared with, and which of those exist."""
+    frames = torch.arange(count, device=device)
+    if count <= _ALL_PAIRS:
+        return frames.expand(count, -1), frames != frames[:, None]
+    gaps = 2 ** frames[: (count - 1).bit_length()]
+    partners = frames[:, None] + torch.cat([gaps, -gaps])
+    return partners.clamp(0, count - 1), (partners >= 0) & (partners < count)
+
+
+def _relative_poses(
+    poses: Tensor, known: Tensor, partners: Tensor, pairs: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Rᵢⱼ [..., N, P, 3, 3]; tᵢⱼ / σ [..., N, P, 3]; and whether σ > round-off, [..., 1, 1]."""
     poses = torch.where(known[..., None, None], poses, 0)
     rotations, centres = poses[..., :3, :3], poses[..., :3, 3]
     # In units of the largest coordinate, no square overflows and round-off has a known size.
     extent = centres.detach().abs().amax((-2, -1), keepdim=True)
     centres = centres / torch.where(extent > torch.finfo(extent.dtype).tiny, extent, 1)
-    translations = (centres[..., None, :, :] - centres[..., :, None, :]) @ rotations
+    translations = (centres[..., partners, :] - centres[..., :, None, :]) @ rotations
     variance = _mean(translations.square().sum(-1), pairs)[..., None, None]
     moves = variance > (_STILL_ULPS * torch.finfo(poses.dtype).eps) ** 2
     inverse_spread = moves * torch.where(moves, variance, 1).rsqrt()
-    relative_rotations = rotations.mT[..., :, None, :, :] @ rotations[..., None, :, :, :]
+    relative_rotations = rotations.mT[..., :, None, :, :] @ rotations[..., partners, :, :]
     return relative_rotations, translations * inverse_spread[..., None], moves
 
 

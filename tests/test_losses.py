@@ -212,3 +212,19 @@ def test_with_nothing_solved_every_loss_is_a_zero_in_the_graph():
 def test_bad_input_is_named(call, named):
     with pytest.raises(SimSyncError, match=named):
         call()
+
+
+def test_the_pose_loss_of_a_long_recording_needs_no_table_of_all_pairs():
+    count = 20_000  # All pairs of rotations would take 14 GB.
+    truth = torch.eye(4).repeat(count, 1, 1)
+    truth[:, 0, 3] = torch.linspace(0, 10, count)
+    poses = truth.clone()
+    poses[:, :3, 3] *= 3
+
+    def loss():
+        solved = torch.ones(count, dtype=torch.bool)
+        return pose_loss(Solution(poses, torch.ones(count), solved, None), truth)
+
+    assert loss() < 1e-4
+    poses[count // 2 :, 1, 3] += 5
+    assert loss() > 1e-2

@@ -5,8 +5,8 @@ import torch
 from PIL import Image
 
 from simsync_torch.errors import SimSyncError
+from simsync_torch.io.rendered import write_room
 from simsync_torch.synthetic.room import RoomWalk, render_room
-from support.rooms import write_room
 
 
 def transfer(room, pixels, source, target):

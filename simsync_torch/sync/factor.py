@@ -113,7 +113,10 @@ class _SparseLayout:
         rows, columns = np.r_[:count, i, j], np.r_[:count, j, i]
         dominant = np.r_[np.bincount(rows), -np.ones(2 * len(i))]
         laplacian = sparse.csc_array((dominant, (rows, columns)), shape=(count, count))
-        self.place = _ldl(laplacian, "MMD_AT_PLUS_A").perm_c
+        trial = _ldl(laplacian, "MMD_AT_PLUS_A", panel=2)
+        self.place = trial.perm_c
+        # SuperLU's wide panels pay only where there is much fill-in.
+        self.panel = int(np.clip(trial.nnz / count / 6, 2, 20))
         self.node = np.argsort(self.place)
         self.order = np.lexsort((self.place[columns], self.place[rows]))
         self.columns = self.place[columns[self.order]]
@@ -135,13 +138,13 @@ class _SparseFactor:
         self._layout, self._lu = layout, None
         positive = np.zeros(matrix.shape[0], dtype=bool)
         try:
-            self._lu = lu = _ldl(matrix.T, "NATURAL")
+            self._lu = lu = _ldl(matrix.T, "NATURAL", layout.panel)
             positive = (lu.U.diagonal()[lu.perm_c] > 0) & (lu.perm_r == lu.perm_c)
         except RuntimeError as error:
             if "singular" not in str(error):
                 raise
-        by_frame = positive.reshape(-1, size).all(1)[layout.place]
-        self.definite = graph.tensor(by_frame.reshape(graph.shape).all(1))
+        by_frame = positive.reshape(-1, size)[layout.place]
+        self.definite = graph.tensor(np.all(by_frame.reshape(graph.shape[0], -1), axis=1))
         self._counts = (graph.free & self.definite[:, None])[..., None, None]
 
     def solve(self, right: Tensor) -> Tensor:
@@ -153,6 +156,6 @@ class _SparseFactor:
         return torch.where(self._counts, unordered.reshape(right.shape), 0)
 
 
-def _ldl(matrix: Any, order: str) -> SuperLU:
+def _ldl(matrix: Any, order: str, panel: int) -> SuperLU:
     options = {"SymmetricMode": True, "Equil": False}
-    return splu(matrix, permc_spec=order, diag_pivot_thresh=0, options=options)
+    return splu(matrix, order, diag_pivot_thresh=0, relax=1, panel_size=panel, options=options)

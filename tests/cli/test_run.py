@@ -11,11 +11,11 @@ import simsync_torch as ss
 from simsync_torch.cli.main import main
 from simsync_torch.geometry.lifting import Lifted
 from simsync_torch.io.recording import Recording
+from simsync_torch.io.rendered import write_room
 from simsync_torch.io.trajectory import read_trajectory
 from simsync_torch.pipeline.parts import solve_largest_part
 from simsync_torch.pipeline.run import match_input, reconstruct
 from simsync_torch.pipeline.settings import Settings
-from support.rooms import write_room
 from support.sync import small
 
 

@@ -8,10 +8,10 @@ import pytest
 import torch
 
 from simsync_torch.errors import SimSyncError, SimSyncWarning
+from simsync_torch.io.rendered import write_room
 from simsync_training import ClipDataModule, Source
 from simsync_training.clips import Batch, sliding_windows, tiling_windows
 from simsync_training.footage import fit_view
-from support.rooms import write_room
 
 
 def training_set(*sources, **options):
