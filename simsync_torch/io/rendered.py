@@ -10,7 +10,12 @@ from simsync_torch.synthetic.room import RoomWalk
 
 
 def write_room(
-    folder: Path, num_frames: int = 8, *, depth: bool = True, suffix: str = ".png", **options: Any
+    folder: str | Path,
+    num_frames: int = 8,
+    *,
+    depth: bool = True,
+    suffix: str = ".png",
+    **options: Any,
 ) -> RoomWalk:
     """Write images/, depth/ (16-bit millimetres), K.txt and poses.txt (a 4x4 matrix a line).
 
@@ -19,6 +24,7 @@ def write_room(
     Returns:
         The RoomWalk: `.poses`, `.intrinsics`, and `walk[i]` for a frame's image and depth.
     """
+    folder = Path(folder)
     walk = RoomWalk(num_frames, **options)
     (folder / "images").mkdir(parents=True, exist_ok=True)
     if depth:

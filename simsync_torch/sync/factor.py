@@ -5,6 +5,7 @@ columns of free frames count. A factorisation is also the test of positive defin
 certificate rests on.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -44,17 +45,18 @@ class Factoriser:
             return _SparseFactor(self.graph, self._sparse_layout, blocks)
         return _DenseFactor(self.graph, self._dense_layout, blocks)
 
-    def damped(self, blocks: Tensor, sizes: Tensor) -> Factor:
+    def damped(self, blocks: Tensor, sizes: Callable[[], Tensor]) -> Factor:
         """Factor A + ε diag(sizes), with each item's least ε of 0, 1e-12, 1e-9, … that works.
 
         Args:
-            sizes: [B, N, d], the natural size of each diagonal entry.
+            sizes: gives the natural size [B, N, d] of each diagonal entry, if it is needed.
         """
-        factor, damping = self(blocks), torch.zeros_like(sizes)
+        factor, damping = self(blocks), None
         for level in (1e-12, 1e-9, 1e-6, 1e-3):
             if factor.definite.all():
                 break
-            damping = torch.where(factor.definite[:, None, None], damping, level * sizes)
+            kept = 0.0 if damping is None else damping
+            damping = torch.where(factor.definite[:, None, None], kept, level * sizes())
             factor = self(add_diagonal(blocks, damping.diag_embed()))
         return factor
 

@@ -1,40 +1,59 @@
 """Attaching derivatives to an optimum that was found without them."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from simsync_torch.geometry.rotations import axial, hat
-from simsync_torch.sync.factor import Factor
-from simsync_torch.sync.implicit import implicit_step
-from simsync_torch.sync.problem import Evaluation, Point
+from simsync_torch.sync.implicit import final, implicit_step
+from simsync_torch.sync.problem import Evaluation, Point, Problem
 from simsync_torch.sync.rigidity import Setup
 from simsync_torch.sync.tangent import Tangent
 
 
 def differentiable(setup: Setup, best: Evaluation) -> tuple[Point, Tensor]:
-    """The optimum and its cost [B], as functions of the moments.
+    """The optimum and its cost [B], as functions of the moments and of any fixed scales."""
+    scales = best.scales if setup.problem.free_scales else setup.scales
+    *point, cost = _Optimum.apply(setup.moments, scales, setup.problem, best)
+    return Point(*point), cost
 
-    The gradient of the cost is zero at the optimum, and stays so as the moments change. So the
-    backward pass is one solve with the Hessian, and the cost needs none.
+
+class _Optimum(torch.autograd.Function):
+    """The cost's gradient g is zero at the optimum, and stays so as the problem θ changes.
+
+    So a loss with the gradient v along the tangent space changes by uᵀ (∂g/∂θ) dθ, where
+    u = −H⁻¹ v. If u moves T by U, then uᵀ g = tr(U M Tᵀ), and the cost itself is tr(T M Tᵀ).
     """
-    problem = setup.problem
-    scales = best.scales if problem.free_scales else setup.scales
-    live = replace(problem, moments=setup.moments)
-    at = live.evaluate(Point(best.rotations, scales, best.translations))
-    tangent = Tangent(problem, best)
 
-    def hessian() -> Factor:
-        return problem.factorise.damped(tangent.hessian(), tangent.sizes())
+    @staticmethod
+    def forward(
+        ctx: Any, moments: Tensor, scales: Tensor, problem: Problem, best: Evaluation
+    ) -> tuple[Tensor, ...]:
+        ctx.problem, ctx.best = problem, best
+        parts = best.rotations, best.scales, best.translations, best.cost
+        return tuple(part.clone() for part in parts)
 
-    step = implicit_step(tangent.gradient(at.forces), hessian)
-    turn, shift, growth = step.tensor_split([3, 6], dim=-1)
-    # Scales that cannot move still join the graph, so that a loss on them has a zero gradient.
-    scales = scales + growth.sum(-1)
-    rotations = best.rotations + best.rotations @ hat(turn / best.scales.unsqueeze(2))
-    translations = best.translations + (best.rotations * shift.unsqueeze(2)).sum(3)
-    return Point(rotations, scales, translations), at.cost
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        problem, best = ctx.problem, ctx.best
+        by_rotation, by_scale, by_translation, by_cost = grads
+        with torch.no_grad():
+            tangent = Tangent(problem, best)
+            turn = axial(best.rotations.mT @ by_rotation) / best.scales.unsqueeze(2)
+            shift = (best.rotations * by_translation.unsqueeze(3)).sum(2)
+            slope = torch.cat([turn, shift, by_scale.unsqueeze(2)][: 2 + problem.free_scales], 2)
+            hessian = problem.factorise.damped(tangent.hessian(), tangent.sizes)
+            adjoint = tangent.direction(hessian.solve(slope.neg().unsqueeze(3)).squeeze(3))
+
+            optimum, by_cost = best.transposed, by_cost.reshape(-1, 1, 1, 1)
+            adjoint = adjoint + by_cost * optimum
+            by_moments = problem.pairs(adjoint).bmm(problem.pairs(optimum).mT)
+            if ctx.needs_input_grad[1]:
+                forces = problem.forces(adjoint + by_cost * optimum)
+                by_scale = by_scale + (forces[:, :, :3] * best.rotations.mT).sum((2, 3))
+        return final(by_moments, *grads), final(by_scale, *grads), None, None
 
 
 def through_relaxation(setup: Setup, implicit: Point, blocks: Tensor) -> Point:
@@ -58,9 +77,7 @@ def through_relaxation(setup: Setup, implicit: Point, blocks: Tensor) -> Point:
     scales = scales * (1 + growth) if problem.free_scales else setup.scales
     translations = implicit.translations.detach()
     at = replace(problem, moments=setup.moments).evaluate(Point(rotations, scales, translations))
-    shifts = [
-        implicit_step(force, lambda: problem.laplacian) for force in at.forces[:, :, 3:].unbind(3)
-    ]
+    shifts = [implicit_step(force, problem.laplacian) for force in at.forces[:, :, 3:].unbind(3)]
     return Point(rotations, scales, translations + torch.cat(shifts, -1)).where(
         rank_three, implicit
     )

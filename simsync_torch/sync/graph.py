@@ -80,10 +80,12 @@ class Graph:
             [B·N], which is itself where it has none.
         """
         nodes = np.arange(self.active.size)
-        starts = np.searchsorted(self.pairs[:, 0], np.arange(len(nodes) + 1)).astype(np.int32)
-        adjacency = csr_array((lengths, self.pairs[:, 1].astype(np.int32), starts), nodes.shape * 2)
+        rows, columns = self.pairs.T.ravel(), self.pairs.T[::-1].ravel().astype(np.int32)
+        order = np.argsort(rows, kind="stable")
+        starts = np.searchsorted(rows[order], np.arange(len(nodes) + 1)).astype(np.int32)
+        both_ways = csr_array((np.tile(lengths, 2)[order], columns[order], starts), nodes.shape * 2)
         distances, parents, _ = csgraph.dijkstra(
-            adjacency, False, nodes[:: self.shape[1]], return_predecessors=True, min_only=True
+            both_ways, indices=nodes[:: self.shape[1]], return_predecessors=True, min_only=True
         )
         return distances.reshape(self.shape), np.where(parents < 0, nodes, parents)
 

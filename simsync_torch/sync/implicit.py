@@ -1,6 +1,5 @@
 """Differentiating a solution through the equation that it satisfies."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,12 +9,12 @@ from simsync_torch.errors import SimSyncError
 from simsync_torch.sync.factor import Factor
 
 
-def implicit_step(residual: Tensor, hessian: Callable[[], Factor]) -> Tensor:
+def implicit_step(residual: Tensor, hessian: Factor) -> Tensor:
     """Zeros, with the derivative of the solution x of g(x, θ) = 0: dx = −H⁻¹ (∂g/∂θ) dθ.
 
     Args:
         residual: [B, N, d] g at the solution, differentiable in θ.
-        hessian: factors H = ∂g/∂x. It is called only by the backward pass.
+        hessian: the factor of H = ∂g/∂x.
     """
     return _ImplicitStep.apply(residual, hessian)
 
@@ -28,17 +27,22 @@ def first_order_only(values: Tensor) -> Tensor:
     return _FirstOrderOnly.apply(values)
 
 
+def final(gradient: Tensor, *sources: Tensor) -> Tensor:
+    """A backward pass's result, which raises if it is differentiated by what it came from."""
+    return _Refuse.apply(gradient, *sources) if torch.is_grad_enabled() else gradient
+
+
 class _ImplicitStep(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, residual: Tensor, hessian: Callable[[], Factor]) -> Tensor:
+    def forward(ctx: Any, residual: Tensor, hessian: Factor) -> Tensor:
         ctx.hessian = hessian
         return torch.zeros_like(residual)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
         with torch.no_grad():
-            result = -ctx.hessian().solve(grad.detach()[..., None])[..., 0]
-        return (_Refuse.apply(result, grad) if torch.is_grad_enabled() else result), None
+            result = -ctx.hessian.solve(grad.detach()[..., None])[..., 0]
+        return final(result, grad), None
 
 
 class _FirstOrderOnly(torch.autograd.Function):
@@ -49,7 +53,7 @@ class _FirstOrderOnly(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Tensor:
-        return _Refuse.apply(grad, *ctx.saved_tensors) if torch.is_grad_enabled() else grad
+        return final(grad, *ctx.saved_tensors)
 
 
 class _Refuse(torch.autograd.Function):

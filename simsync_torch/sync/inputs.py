@@ -1,5 +1,6 @@
 """Checking the layer's arguments and bringing them into one batched form."""
 
+import math
 import numbers
 from dataclasses import dataclass
 
@@ -97,7 +98,7 @@ def check_matches(points_i: Tensor, points_j: Tensor, weights: Tensor | None) ->
 
     # A sum is finite only if all its terms are, so valid input is cleared in one cheap pass.
     total = points_i.detach().sum() + points_j.detach().sum() + weights.detach().sqrt().sum()
-    if not total.isfinite():
+    if not math.isfinite(total.item()):
         _check_values(points_i.detach(), points_j.detach(), weights.detach())
     return weights
 

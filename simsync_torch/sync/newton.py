@@ -38,15 +38,18 @@ def minimise(problem: Problem, start: Point, friction: float = 0.0) -> Evaluatio
             break
         tangent, fresh = Tangent(problem, at), factor is None
         factor = factor or _factor(tangent, damping, friction)
-        downhill = tangent.gradient(at.forces).neg()
+        downhill = tangent.gradient().neg()
         step = factor.solve(downhill.unsqueeze(3)).squeeze(3)
         promised = (step * downhill).sum((1, 2))
         if damping.max() > 1:
             step = step / graph.tensor(np.maximum(damping, 1)[:, None, None])
         trial = (problem.settle if fresh else problem.evaluate)(tangent.move(step))
 
-        facts = torch.stack([promised, at.cost - trial.cost]) / problem.round_off(at.scales)
-        promise, gain, definite = torch.cat([facts, factor.definite.unsqueeze(0)]).cpu().numpy()
+        if fresh:
+            round_off = problem.round_off(at.scales)
+        measured = torch.stack([promised, at.cost - trial.cost, round_off, factor.definite])
+        facts = measured.cpu().numpy()
+        (promise, gain), definite = facts[:2] / np.maximum(facts[2], 1e-300), facts[3]
         accepted = running & (definite > 0) & (gain >= -1)
         at = trial if accepted.all() else trial.where(graph.tensor(accepted), at)
 

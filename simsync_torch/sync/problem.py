@@ -64,6 +64,11 @@ class Point(PerItem):
         """B: [B, N, r, 3]."""
         return self.scales.view(*self.scales.shape, 1, 1) * self.rotations[..., :3]
 
+    @property
+    def transposed(self) -> Tensor:
+        """Tᵀ: [B, N, 4, r]."""
+        return torch.cat([self.blocks.mT, self.translations.unsqueeze(2)], dim=2)
+
 
 @dataclass(frozen=True)
 class Evaluation(Point):
@@ -108,7 +113,7 @@ class Problem:
     @cached_property
     def laplacian(self) -> Factor:
         """The factor of the translations' part of M."""
-        return self.factorise.damped(self.matrix[:, 3:, 3:], self.own[..., 3, 3:])
+        return self.factorise.damped(self.matrix[:, 3:, 3:], lambda: self.own[..., 3, 3:])
 
     def round_off(self, scales: Tensor) -> Tensor:
         """[B]: the uncertainty of a cost at these [B, N] scales."""
@@ -120,8 +125,9 @@ class Problem:
 
     def evaluate(self, point: Point) -> Evaluation:
         """The cost and forces, differentiable in the point and the moments."""
-        pair, forces = self._edge_forces(point)
-        cost = self.graph.sum_edges((forces * pair).sum((1, 2)))
+        pairs = self.pairs(point.transposed)
+        forces = self.moments.bmm(pairs)
+        cost = self.graph.sum_edges((forces * pairs).sum((1, 2)))
         if self.scale_weight:
             cost = cost + self.penalty(point.scales)
         forces = self.graph.sum_ends(forces.view(-1, 2, 4, point.rank))
@@ -129,17 +135,19 @@ class Problem:
 
     def settle(self, point: Point) -> Evaluation:
         """Evaluate with the best translations for the point's rotations and scales."""
-        pull = self.graph.sum_ends(self._edge_forces(point)[1][:, 3::4])
-        correction = self.laplacian.solve(pull.unsqueeze(2)).squeeze(2)
+        correction = self.laplacian.solve(self.forces(point.transposed)[:, :, 3:]).squeeze(2)
         return self.evaluate(Point(point.rotations, point.scales, point.translations - correction))
 
-    def _edge_forces(self, point: Point) -> tuple[Tensor, Tensor]:
-        """[E, 8, r] each: every edge's [Tᵢ Tⱼ]ᵀ, and its moments times that."""
-        transposed = torch.cat([point.blocks.mT, point.translations.unsqueeze(2)], dim=2)
-        pair = self.graph.at_ends(transposed).view(-1, 8, point.rank)
+    def forces(self, transposed: Tensor) -> Tensor:
+        """M Tᵀ, for any Tᵀ [B, N, 4, r]."""
+        by_edge = self.moments.bmm(self.pairs(transposed))
+        return self.graph.sum_ends(by_edge.view(-1, 2, *transposed.shape[2:]))
+
+    def pairs(self, transposed: Tensor) -> Tensor:
+        """[E, 8, r]: every edge's [Tᵢ Tⱼ]ᵀ, from Tᵀ [B, N, 4, r]."""
+        pairs = self.graph.at_ends(transposed).flatten(1, 2)
         # Only tᵢ − tⱼ matters. Subtracting tⱼ first keeps frames far from the origin accurate.
-        pair = torch.addcmul(pair, self.graph.tensor(_TRANSLATION_ROWS), pair[:, 7:], value=-1)
-        return pair, self.moments.bmm(pair)
+        return torch.addcmul(pairs, self.graph.tensor(_TRANSLATION_ROWS), pairs[:, 7:], value=-1)
 
     def among(self, frames: Mask) -> "Problem":
         """The problem of the [B, N] `frames` alone."""

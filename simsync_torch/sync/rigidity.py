@@ -107,7 +107,7 @@ def _loose(problem: Problem, start: Point, tolerance: float) -> Mask:
     sizes = tangent.sizes().clamp_min(1e-300)
     shift = tolerance * sizes
     hessian = add_diagonal(tangent.hessian(), shift.diag_embed())
-    factor = problem.factorise.damped(hessian, sizes)
+    factor = problem.factorise.damped(hessian, lambda: sizes)
     unit = at.scales[..., None] * (sizes[..., :1] / sizes).sqrt()  # about a radian's worth
     motion = scattered(sizes.shape[1], sizes.shape[2], sizes) * unit
     for _ in range(2):

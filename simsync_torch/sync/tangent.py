@@ -28,9 +28,13 @@ class Tangent:
             problem.graph.tensor, _generators(at.rank, problem.free_scales)
         )
 
-    def gradient(self, forces: Tensor) -> Tensor:
-        """[B, N, d]: half the gradient of the cost, from the point's forces."""
-        gradient = (forces @ self.at.rotations).flatten(2) @ self.generators.T
+    def direction(self, step: Tensor) -> Tensor:
+        """[B, N, 4, r]: the change of Tᵀ along a [B, N, d] step, to first order."""
+        return (step @ self.generators).view(self.at.forces.shape) @ self.at.rotations.mT
+
+    def gradient(self) -> Tensor:
+        """[B, N, d]: half the gradient of the cost."""
+        gradient = (self.at.forces @ self.at.rotations).flatten(2) @ self.generators.T
         if weight := self.problem.scale_weight:
             gradient[..., -1] += 2 * weight * self.at.scales * (self.at.scales.square() - 1)
         return gradient

@@ -15,8 +15,8 @@ from simsync_torch.matching import (
     DiskLightGlueMatcher,
     FrameMatcher,
     KorniaSiftMatcher,
-    build_matcher,
 )
+from simsync_torch.matching.choices import build_matcher
 from support.landmarks import Street, no_features, transfer_errors
 
 
