@@ -26,7 +26,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.paper", description=__doc__)
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     parser.add_argument("--out", type=Path, default=Path("outputs/paper"))
-    parser.add_argument("--quick", action="store_true", help=f"{QUICK_RUNS} runs, not {RUNS}")
+    parser.add_argument("--quick", action="store_true", help="fewer runs of the simulations")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--bal", nargs="+", type=Path, help="BAL files (default: DATA/bal/*)")
     parser.add_argument("--depth", help="a network for the TUM sequences: hf:ID or a checkpoint")
@@ -39,7 +39,7 @@ def main() -> None:
     parts: dict[str, Callable[[], Iterable[Table]]] = {
         "noise": lambda: noise.run(args.out, runs),
         "contraction": lambda: contraction.run(args.out, runs),
-        "outliers": lambda: outliers.run(args.out, runs // 2),
+        "outliers": lambda: outliers.run(args.out, args.quick),
         "bal": lambda: (table for file in problems for table in bal.run(file)),
         "tum": lambda: tum.run(args.data, args.depth),
     }

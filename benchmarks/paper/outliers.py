@@ -20,11 +20,13 @@ FRAMES, MATCHES, NOISE = 50, 200, 0.01
 SUCCESS = "under 1°"
 
 
-def run(out: Path, runs: int) -> Iterator[Table]:
+def run(out: Path, quick: bool) -> Iterator[Table]:
+    # Fewer runs than the paper's 20: where `gnc-global` fails, it takes ten seconds to.
+    runs, rates = (1, (0.0, 0.5, 0.95)) if quick else (5, RATES)
     title = f"Outliers: {FRAMES} frames, up to {MATCHES} matches an edge, σ = {NOISE}, {runs} runs"
     trials = Trials(title, "outlier rate", ROTATION, TRANSLATION, "scale error", SUCCESS)
     layer = ss.SyncLayer("free")
-    for path, rate, seed in product(PATHS, RATES, range(runs)):
+    for path, rate, seed in product(PATHS, rates, range(runs)):
         problem = simulate(
             path, FRAMES, matches=MATCHES, scale_range=(0.9, 1.1), outlier_rate=rate, seed=seed
         )

@@ -41,6 +41,8 @@ class SyncLayer(nn.Module):
             solver's answer is polished and judged by the same dual bound.
     """
 
+    _proves = True
+
     def __init__(
         self, scale: ScaleMode = "staged", scale_weight: float = 0.0, solver: Solver = "lowrank"
     ) -> None:
@@ -81,7 +83,7 @@ class SyncLayer(nn.Module):
         check_size(self.solver, inputs.present.shape[1])
         whole = build_problem(inputs, self.scale == "free", self.scale_weight, self.solver)
         setup = determine(whole, self.scale != "fixed", tolerance(inputs))
-        outcome = solve(whole, setup, self.solver)
+        outcome = solve(whole, setup, self.solver, self._proves)
         self._warn(inputs, setup, outcome)
 
         point = outcome.point
@@ -175,8 +177,10 @@ class SyncLayer(nn.Module):
 class InnerLayer(SyncLayer):
     """A layer's problem, for the passing steps of a loop round it.
 
-    All solvers share their optimum, so it takes the fastest. It leaves warnings to the last solve.
+    It stops at Newton's minimum, and leaves the proof and the warnings to the last solve.
     """
+
+    _proves = False
 
     def __init__(self, outer: SyncLayer) -> None:
         super().__init__(outer.scale, outer.scale_weight if outer.scale == "free" else 0.0)

@@ -13,6 +13,7 @@ from simsync_torch.sync.graph import Mask, merge_edges
 from simsync_torch.sync.implicit import first_order_only
 from simsync_torch.sync.inputs import Inputs
 from simsync_torch.sync.moments import edge_moments
+from simsync_torch.sync.newton import minimise
 from simsync_torch.sync.problem import Evaluation, Point, Problem
 from simsync_torch.sync.rigidity import FINEST_TOLERANCE, Setup
 from simsync_torch.sync.solvers.lowrank import optimise
@@ -72,13 +73,17 @@ def tolerance(inputs: Inputs) -> float:
     return max(FINEST_TOLERANCE, inputs.resolution**2)
 
 
-def solve(whole: Problem, setup: Setup, solver: str) -> Outcome:
-    """Find, polish and bound the optimum of the determined frames."""
+def solve(whole: Problem, setup: Setup, solver: str, prove: bool = True) -> Outcome:
+    """Find, polish and bound the optimum of the determined frames; or just find a minimum."""
     problem, start, gram, failed = setup.problem, setup.start, None, False
     if solver != "lowrank" and problem.graph.shape[1] > 1:
         start, gram, failed = _cone_start(setup, solver)
     with torch.inference_mode():  # It spares a quarter of the time that small problems take.
-        best, bound = optimise(problem, start)
+        if prove:
+            best, bound = optimise(problem, start)
+        else:
+            best = minimise(problem, start)
+            bound = torch.zeros_like(best.cost)
     best, bound = best.clone(), bound.clone()
 
     point, cost = Point(best.rotations, best.scales, best.translations), best.cost
