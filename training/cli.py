@@ -1,6 +1,5 @@
 """The command `simsync-train`."""
 
-import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,9 +10,11 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+from rich.console import Console
 
+from simsync_torch.cli.terminal import say, warnings_as_notices
 from simsync_torch.depth.checkpoint import read_checkpoint
-from simsync_torch.errors import SimSyncError, SimSyncWarning
+from simsync_torch.errors import SimSyncError
 from simsync_training.data import ClipDataModule
 from simsync_training.module import SimSyncModule
 from simsync_training.predictions import TrajectoryWriter
@@ -116,20 +117,12 @@ class TrainingCLI(LightningCLI):
 
 def main(args: Sequence[str] | None = None) -> int:
     """Run a subcommand. The exit status is 0, or 2 for bad input."""
-    with warnings.catch_warnings():
-        show = warnings.showwarning
-
-        def show_notice(message: Warning | str, category: type[Warning], *where: Any) -> None:
-            if issubclass(category, SimSyncWarning):
-                print(f"notice: {message}", file=sys.stderr)
-            else:
-                show(message, category, *where)
-
-        warnings.showwarning = show_notice  # type: ignore[assignment]
-        try:
+    errors = Console(stderr=True)
+    try:
+        with warnings_as_notices(errors):
             TrainingCLI(args)
-        except (SimSyncError, MisconfigurationException) as error:
-            # A loader's worker sends its error on with its traceback in front.
-            print(f"error: {str(error).rpartition('SimSyncError: ')[2].strip()}", file=sys.stderr)
-            return 2
+    except (SimSyncError, MisconfigurationException) as error:
+        # A loader's worker sends its error on with its traceback in front.
+        say(errors, f"Error: {str(error).rpartition('SimSyncError: ')[2].strip()}", "red")
+        return 2
     return 0
