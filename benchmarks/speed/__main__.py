@@ -15,7 +15,7 @@ PARTS = "small", "batch", "training", "large", "run", "long"
 Row = tuple[str, str, str]  # the work, the target, and what was measured
 
 
-class Session:
+class Bench:
     """Makes measurements, prints each, and keeps those that belong in the picture."""
 
     def __init__(self, device: str, data: Path, scratch: Path) -> None:
@@ -141,13 +141,13 @@ def main() -> None:
 
     ratios = Table("Ratios", "Work", "Target", "Measured")
     with tempfile.TemporaryDirectory() as scratch:
-        session = Session(args.device, args.data, Path(scratch))
+        bench = Bench(args.device, args.data, Path(scratch))
         for part in args.only:
-            for row in getattr(session, part)():
+            for row in getattr(bench, part)():
                 ratios.add(*row)
-    (args.out / "speed.md").write_text(f"{hardware()}\n\n{ratios}\n{session.log}", encoding="utf-8")
-    if session.curves:
-        draw(session.curves, args.out / "speed.png")
+    (args.out / "speed.md").write_text(f"{hardware()}\n\n{ratios}\n{bench.log}", encoding="utf-8")
+    if bench.curves:
+        draw(bench.curves, args.out / "speed.png")
     print(f"\n{ratios}\nWrote {args.out}.")
 
 

@@ -22,14 +22,6 @@ def trace(matrices: Tensor) -> Tensor:
     return matrices.diagonal(dim1=-2, dim2=-1).sum(-1)
 
 
-def exp_rotation(vectors: Tensor) -> Tensor:
-    """exp([ω]×) by Rodrigues' formula, smooth at ω = 0: [..., 3] to [..., 3, 3]."""
-    half_turns = torch.linalg.vector_norm(vectors, dim=-1)[..., None, None] / torch.pi
-    cross = hat(vectors)
-    identity = torch.eye(3, dtype=vectors.dtype, device=vectors.device)
-    return identity + half_turns.sinc() * cross + (half_turns / 2).sinc() ** 2 / 2 * (cross @ cross)
-
-
 def nearest_rotation(matrices: Tensor) -> Tensor:
     """The rotations (never reflections) nearest to finite [..., 3, 3] matrices.
 

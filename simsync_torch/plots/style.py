@@ -13,7 +13,6 @@ from matplotlib.ticker import MaxNLocator
 
 INK = "#1c2430"
 MUTED = "#66717f"
-FAINT = "#dde2e8"
 PANEL = "#f4f6f8"
 BLUE = "#2563c9"
 GREEN = "#178552"

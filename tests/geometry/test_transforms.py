@@ -3,16 +3,17 @@ import pytest
 import torch
 from scipy.spatial.transform import Rotation
 
-from simsync_torch.geometry.rotations import exp_rotation, nearest_rotation, rotation_angle
+from simsync_torch.geometry.rotations import nearest_rotation, rotation_angle
 from simsync_torch.geometry.transforms import Similarity, invert, rigid
 from simsync_torch.geometry.umeyama import umeyama
+from support.rotations import exp_rotation
 
 VECTORS = torch.tensor([[0, 0, 0], [1e-9, 0, 0], [0.3, -1, 2], [0, np.pi, 0]], dtype=torch.float64)
 MOTION = Similarity(torch.tensor(1.7).double(), exp_rotation(VECTORS[2]), VECTORS[2] + 4)
 POINTS = torch.from_numpy(np.random.default_rng(0).normal(size=(20, 3)))
 
 
-def test_exponential_and_angle_agree_with_scipy():
+def test_skew_matrices_and_angles_agree_with_scipy():
     expected = Rotation.from_rotvec(VECTORS.numpy())
     np.testing.assert_allclose(exp_rotation(VECTORS), expected.as_matrix(), atol=1e-14)
     np.testing.assert_allclose(rotation_angle(exp_rotation(VECTORS)), expected.magnitude())

@@ -3,7 +3,6 @@ import pytest
 import torch
 from scipy.sparse import coo_array, csgraph
 
-from simsync_torch.geometry.rotations import exp_rotation
 from simsync_torch.geometry.transforms import Similarity
 from simsync_torch.metrics import ate
 from simsync_torch.robust import OutlierFilter
@@ -12,6 +11,7 @@ from simsync_torch.robust.forest import Forest
 from simsync_torch.sync.layer import SyncLayer
 from simsync_torch.synthetic.simulations import simulate
 from support.outliers import as_lifted, band, corridor, observe
+from support.rotations import exp_rotation
 
 
 def dropped(cameras, true_edges, lies=(), **options):

@@ -3,8 +3,8 @@
 import torch
 
 from simsync_torch.geometry.lifting import Lifted
-from simsync_torch.geometry.rotations import exp_rotation
 from simsync_torch.geometry.transforms import Similarity
+from support.rotations import exp_rotation
 
 
 def as_lifted(points_i, points_j, edges, weights=None):

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 import simsync_torch as ss
-from simsync_torch.geometry.rotations import exp_rotation
 from simsync_torch.synthetic.simulations import simulate
+from support.rotations import exp_rotation
 
 MODES = [("fixed", 0.0), ("staged", 0.0), ("free", 0.0), ("free", 5.0)]
 NOISES = [0.0, 0.001, 0.01, 0.1, 0.5, 1.0, 2.0, 3.0, 5.0]  # The cloud's own σ is 1.
