@@ -39,18 +39,22 @@ class Bench:
         return results
 
     def small(self) -> Iterator[Row]:
-        both = "forward and backward"
-        ours = self.curve(
-            f"lowrank, {both}", "layer.solve", [20], "free", "lowrank", True, self.device
+        ours = "layer.solve", 20, "free", "lowrank", True, self.device
+        # The machine's speed drifts, so the two take turns and the median ratio counts.
+        ratios = sorted(
+            self.measure("plain cvxpylayer, 20 frames", "cvxpylayer.solve", 20).seconds
+            / self.measure("lowrank, 20 frames", *ours).seconds
+            for _ in range(3)
         )
-        peer = self.curve(f"plain cvxpylayer, {both}", "cvxpylayer.solve", [5, 10, 20, 30])
+        figure = f"{ratios[1]:.0f}× faster ({ratios[0]:.0f} to {ratios[2]:.0f})"
+        yield "20 frames, forward and backward, beside a plain cvxpylayer", "50×", figure
+
+        self.curve("plain cvxpylayer, forward and backward", "cvxpylayer.solve", [5, 10, 20, 30])
         conic = self.curve("Clarabel", "layer.solve", [5, 10, 20], "free", "clarabel", False, "cpu")
-        for name, target, other in (
-            ("a plain cvxpylayer", "50×", peer),
-            ("Clarabel's forward", "", conic),
-        ):
-            ratio = other[20].seconds / ours[20].seconds
-            yield f"20 frames, {both}, beside {name}", target, f"{ratio:.0f}× faster"
+        exact = self.measure("exact cvxpylayer, 20 frames", "cvxpylayer.solve", 20, "dense")
+        seconds = self.measure("lowrank, 20 frames", *ours).seconds
+        for name, peer in ("one with exact gradients", exact), ("Clarabel's forward", conic[20]):
+            yield f"The same beside {name}", "", f"{peer.seconds / seconds:.0f}× faster"
 
     def batch(self) -> Iterator[Row]:
         batch = self.measure("256 clips in a batch", "layer.clips", 256, 8, True, self.device)

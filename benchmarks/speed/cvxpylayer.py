@@ -11,8 +11,12 @@ from benchmarks.speed.harness import Measurement, median_seconds
 from benchmarks.speed.layer import problem
 
 
-def solve(frames: int) -> Measurement:
-    """Forward and backward with free scales. Compiling the layer is not timed."""
+def solve(frames: int, mode: str = "lsqr") -> Measurement:
+    """Forward and backward with free scales. Compiling the layer is not timed.
+
+    Args:
+        mode: diffcp's backward solve: its default, which is iterative, or the exact "dense".
+    """
     quadratic = cp.Parameter((3 * frames, 3 * frames))
     gram, squares = cp.Variable(quadratic.shape, PSD=True), cp.Variable(frames)
     constraints = [squares[0] == 1]
@@ -20,7 +24,7 @@ def solve(frames: int) -> Measurement:
         block = gram[3 * i : 3 * i + 3, 3 * i : 3 * i + 3]
         constraints += [cp.diag(block) == squares[i], cp.upper_tri(block) == 0]
     program = cp.Problem(cp.Minimize(cp.sum(cp.multiply(quadratic, gram))), constraints)
-    layer = CvxpyLayer(program, [quadratic], [gram], solver_args={"eps": 1e-9})
+    layer = CvxpyLayer(program, [quadratic], [gram], solver_args={"eps": 1e-9, "mode": mode})
 
     points, others, edges, weights = problem(frames).inputs
     points.requires_grad_()
