@@ -31,30 +31,21 @@ def map_in_threads(
             yield pending.popleft().result()
 
 
-_lock = threading.Lock()
-_limit = ExitStack()
-_holders = 0
+_limiting = threading.Lock()
 
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """Keep NumPy's matrix products to one thread each, while workers fill the cores.
 
-    The setting belongs to the process, so the first caller to enter sets it and the last one to
-    leave restores it.
+    The setting belongs to the process, and threadpoolctl lets only the thread that made it undo
+    it. So one caller at a time holds the limit, and the others leave it alone.
     """
-    global _holders
-    with _lock:
-        if _holders == 0:
-            _limit.enter_context(_blas().limit(limits=1))
-        _holders += 1
-    try:
+    with ExitStack() as stack:
+        if _limiting.acquire(blocking=False):
+            stack.callback(_limiting.release)
+            stack.enter_context(_blas().limit(limits=1))
         yield
-    finally:
-        with _lock:
-            _holders -= 1
-            if _holders == 0:
-                _limit.close()
 
 
 @cache
