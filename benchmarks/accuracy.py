@@ -3,17 +3,17 @@
 python -m benchmarks.accuracy --data ../shared/data --out runs/accuracy
 """
 
-import argparse
 import itertools
 import time
 from pathlib import Path
 
-from benchmarks.tables import Table, hardware
-from simsync_torch.errors import SimSyncError
-from simsync_torch.io.folder import TRAJECTORY
+from benchmarks.command import explaining_errors, new_parser, publish
+from benchmarks.tables import Table
+from simsync_torch.export.folder import TRAJECTORY
+from simsync_torch.export.outputs import write_outputs
+from simsync_torch.pipeline.back_end import solve_matched
 from simsync_torch.pipeline.evaluate import evaluate, write_evaluation
-from simsync_torch.pipeline.export import write_outputs
-from simsync_torch.pipeline.run import reconstruct
+from simsync_torch.pipeline.front_end import match_input
 from simsync_torch.pipeline.settings import Settings
 from simsync_torch.robust.filter import METHODS, OutlierFilter
 
@@ -33,7 +33,7 @@ COLUMNS = "Solved", "Certified", "False edges", "ATE", "Rotation (°)", "Filter 
 def measure(settings: Settings, truth: Path, out: Path) -> list[object]:
     """Do what `simsync run` and `simsync eval` do, and return the cells of `COLUMNS`."""
     start = time.perf_counter()
-    result = reconstruct(settings, out)
+    result = solve_matched(match_input(settings, out))
     write_outputs(result, out)
     seconds = time.perf_counter() - start
     errors: list[object] = ["-", "-"]
@@ -53,9 +53,7 @@ def measure(settings: Settings, truth: Path, out: Path) -> list[object]:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--data", type=Path, required=True, help="the folder of real data")
-    parser.add_argument("--out", type=Path, required=True, help="for the results and accuracy.md")
+    parser = new_parser("accuracy", __doc__)
     parser.add_argument("--inputs", nargs="+", choices=INPUTS, default=list(INPUTS))
     parser.add_argument("--robust", nargs="+", choices=METHODS, default=[OutlierFilter().method])
     parser.add_argument(
@@ -67,14 +65,10 @@ def main(argv: list[str] | None = None) -> None:
     for name, robust, scale in itertools.product(args.inputs, args.robust, args.scale):
         source, truth = (args.data / path for path in INPUTS[name])
         settings = Settings(source, robust=robust, scale=scale)
-        try:
+        with explaining_errors(parser):
             cells = measure(settings, truth, args.out / f"{name}-{robust}-{scale}")
-        except SimSyncError as error:
-            parser.exit(2, f"{error}\n")
         table.add(name, robust, scale, *cells)
-    text = f"{table}\nATE is in metres, or in a BAL file's own unit. {hardware()}\n"
-    (args.out / "accuracy.md").write_text(text, encoding="utf-8")
-    print(text)
+    publish(args.out / "accuracy.md", table, "ATE is in metres, or in a BAL file's own unit.")
 
 
 if __name__ == "__main__":

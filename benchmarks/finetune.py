@@ -8,7 +8,6 @@ freiburg1_xyz_train without depth labels: on reference poses (after.ckpt), and o
 but shares no frame with the training set.
 """
 
-import argparse
 import json
 import sys
 import time
@@ -17,18 +16,18 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from rich.console import Console
-from rich.table import Table
 
+from benchmarks.command import explaining_errors, new_parser, publish
+from benchmarks.tables import Table
 from simsync_torch import metrics
 from simsync_torch.cli.main import main as simsync
+from simsync_torch.datasets.opening import open_recording
 from simsync_torch.depth.checkpoint import save_depth
 from simsync_torch.depth.load import load_depth
-from simsync_torch.depth.refine import DEFAULT_STEPS
 from simsync_torch.errors import SimSyncError
-from simsync_torch.io.inputs import open_recording
-from simsync_torch.io.recording import Recording
-from simsync_torch.io.trajectory import associate, read_trajectory
+from simsync_torch.io.formats.trajectory import associate, read_trajectory
+from simsync_torch.refine.fit import DEFAULT_STEPS
+from simsync_torch.scene.recording import Recording
 from simsync_training.cli import TrainingCLI
 
 CONFIGS = Path(__file__).parents[1] / "configs"
@@ -115,28 +114,20 @@ def run(data: Path, out: Path) -> list[dict[str, Any]]:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    parser.add_argument("--data", type=Path, required=True, help="the folder of the recordings")
-    parser.add_argument("--out", type=Path, required=True, help="for checkpoints, logs and results")
+    parser = new_parser("finetune", __doc__)
     args = parser.parse_args()
     started = time.monotonic()
-    try:
-        with redirect_stdout(sys.stderr):
-            rows = run(args.data.resolve(), args.out.resolve())
-    except SimSyncError as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 2
+    with explaining_errors(parser), redirect_stdout(sys.stderr):
+        rows = run(args.data.resolve(), args.out.resolve())
     seconds = time.monotonic() - started
     results = {"format_version": 1, "seconds": seconds, "rows": rows}
     (args.out / "results.json").write_text(json.dumps(results, indent=2) + "\n")
 
     caption = f"AbsRel is of the network's unrefined depth. {seconds / 60:.1f} minutes in all."
-    table = Table(*(title for title, _ in COLUMNS.values()), title=EVALUATION, caption=caption)
+    table = Table(EVALUATION, *(title for title, _ in COLUMNS.values()))
     for row in rows:
-        table.add_row(*(form.format(row[key]) for key, (_, form) in COLUMNS.items()))
-    Console(width=100).print(table)
+        table.add(*(form.format(row[key]) for key, (_, form) in COLUMNS.items()))
+    publish(args.out / "finetune.md", table, caption)
     return 0
 
 

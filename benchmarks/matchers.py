@@ -6,27 +6,24 @@ Each matcher links the same frames, which are then solved with their sensor dept
 as true if the reference poses bring its two points within 5% of their depth of each other.
 """
 
-import argparse
 import sys
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import torch
-from rich.console import Console
-from rich.table import Table
 from torch import Tensor
 
+from benchmarks.command import explaining_errors, new_parser, publish
+from benchmarks.tables import Table
 from simsync_torch import metrics
-from simsync_torch.errors import SimSyncError
-from simsync_torch.geometry.lifting import Lifted, lift, sample_depth
-from simsync_torch.io.inputs import open_recording
-from simsync_torch.io.recording import Recording
+from simsync_torch.datasets.opening import open_recording
+from simsync_torch.geometry.lifting import Correspondences, Lifted, lift, sample_depth
 from simsync_torch.matching import FrameMatcher
 from simsync_torch.matching.choices import build_matcher
 from simsync_torch.matching.matches import Matches
 from simsync_torch.robust import OutlierFilter
+from simsync_torch.scene.recording import Recording
 from simsync_torch.sync.layer import SyncLayer
 
 SEQUENCES = {"freiburg1_xyz": "0:200:5", "hololens": "0:40", "freiburg3_notexture": "0:40"}
@@ -44,7 +41,11 @@ def lift_with_sensor_depth(matches: Matches, recording: Recording) -> Lifted:
     z_i, z_j = (sample_depth(depth, edges[..., end], pixels[end], size) for end in (0, 1))
     intrinsics = torch.tensor(camera.matrix, dtype=torch.float32).expand(1, count, 3, 3)
     sizes = torch.tensor(size).expand(1, count, 2)
-    return lift(pixels, (z_i, z_j), edges, matches.weights[None], intrinsics, sizes)
+    return lift(
+        Correspondences.from_pairs(
+            pixels, (z_i, z_j), edges, matches.weights[None], intrinsics, sizes
+        )
+    )
 
 
 def true_share(lifted: Lifted, true_poses: Tensor) -> float:
@@ -72,7 +73,7 @@ def score(lifted: Lifted, true_poses: Tensor) -> list[str]:
 
 def compare(recording: Recording, matchers: dict[str, FrameMatcher], title: str) -> Table:
     """Measure each matcher on one recording."""
-    table = Table(*COLUMNS, title=title)
+    table = Table(title, *COLUMNS)
     frames = range(len(recording.frames))
     images = torch.stack([torch.tensor(recording.image(i)).permute(2, 0, 1) for i in frames])
     true_poses = torch.tensor(recording.reference_poses())
@@ -84,21 +85,18 @@ def compare(recording: Recording, matchers: dict[str, FrameMatcher], title: str)
         for cap in CAPS:
             kept = torch.arange(lifted.weights.shape[-1]) < cap
             cells = score(replace(lifted, weights=lifted.weights * kept), true_poses)
-            table.add_row(name, str(cap), f"{cost_ms:.0f}", str(len(matches.edges)), *cells)
+            table.add(name, str(cap), f"{cost_ms:.0f}", str(len(matches.edges)), *cells)
     return table
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("--data", type=Path, required=True, help="the folder of real sequences")
+    parser = new_parser("matchers", __doc__)
     parser.add_argument("--sequences", nargs="+", choices=SEQUENCES, default=list(SEQUENCES))
     parser.add_argument("--rank-by", default="timm:resnet18.a1_in1k", help="the ranking encoder")
     parser.add_argument("--device", default="cpu", help="where kornia's SIFT runs")
     args = parser.parse_args(arguments)
-    console = Console(width=100)
-    try:
+    tables = []
+    with explaining_errors(parser):
         matchers = {
             "sift": FrameMatcher(),
             "sift, ranked": FrameMatcher(rank_by=args.rank_by),
@@ -106,10 +104,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         }
         for name in args.sequences:
             recording = open_recording(args.data / name, frames=SEQUENCES[name])
-            console.print(compare(recording, matchers, f"{name}, frames {SEQUENCES[name]}"))
-    except SimSyncError as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 2
+            tables.append(compare(recording, matchers, f"{name}, frames {SEQUENCES[name]}"))
+    publish(args.out / "matchers.md", *tables)
     return 0
 
 

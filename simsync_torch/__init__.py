@@ -9,9 +9,10 @@ if TYPE_CHECKING:
     from simsync_torch import losses, matching, robust
     from simsync_torch.depth.checkpoint import save_depth
     from simsync_torch.depth.load import load_depth
-    from simsync_torch.estimate import Estimate
     from simsync_torch.matching.matches import Matches
-    from simsync_torch.model import SimSync
+    from simsync_torch.model.estimate import Estimate
+    from simsync_torch.model.simsync import SimSync
+    from simsync_torch.pipeline.reconstruct import Result, reconstruct
     from simsync_torch.sync.layer import SyncLayer
     from simsync_torch.sync.solution import Certificate, Solution
 
@@ -19,6 +20,7 @@ __all__ = [
     "Certificate",
     "Estimate",
     "Matches",
+    "Result",
     "SimSync",
     "SimSyncError",
     "SimSyncWarning",
@@ -27,6 +29,7 @@ __all__ = [
     "load_depth",
     "losses",
     "matching",
+    "reconstruct",
     "robust",
     "save_depth",
 ]
@@ -34,12 +37,14 @@ __all__ = [
 # Names load on first use: the layer then needs no OpenCV, and `simsync --help` no PyTorch.
 _HOMES = {
     "Certificate": "sync.solution",
-    "Estimate": "estimate",
+    "Estimate": "model.estimate",
     "Matches": "matching.matches",
-    "SimSync": "model",
+    "Result": "pipeline.reconstruct",
+    "SimSync": "model.simsync",
     "Solution": "sync.solution",
     "SyncLayer": "sync.layer",
     "load_depth": "depth.load",
+    "reconstruct": "pipeline.reconstruct",
     "save_depth": "depth.checkpoint",
 }
 

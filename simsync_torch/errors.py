@@ -4,7 +4,11 @@ from collections.abc import Sequence
 
 
 class SimSyncError(Exception):
-    """Something that the caller can put right. The message names it, the cause and the remedy."""
+    """Something that the caller can put right. The message names it, the cause and the remedy.
+
+    A message opens with "keyword is", or quotes `keyword` or `keyword=value`. The command line
+    spells these as its flags.
+    """
 
 
 class SimSyncWarning(UserWarning):

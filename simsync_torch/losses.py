@@ -13,10 +13,10 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from simsync_torch.errors import SimSyncError
-from simsync_torch.estimate import Estimate
 from simsync_torch.geometry.lifting import has_depth
 from simsync_torch.geometry.reprojection import reprojection_errors
 from simsync_torch.geometry.transforms import Similarity, take_frames
+from simsync_torch.model.estimate import Estimate
 from simsync_torch.sync.solution import Solution
 
 __all__ = ["anchor_loss", "depth_loss", "pose_loss", "reprojection_loss"]

@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 from simsync_torch.cli.main import main
+from simsync_torch.synthetic.files import write_room
 from simsync_torch.synthetic.room import render_room
 
 ROOT = Path(__file__).parents[1]
@@ -17,9 +18,11 @@ def examples(page):
 
 
 @pytest.fixture(scope="module")
-def clips():
+def clips(tmp_path_factory):
+    write_room(folder := tmp_path_factory.mktemp("room"), 4, size=(150, 200))
     rooms = [render_room(4, size=(150, 200), seed=seed) for seed in (0, 1)]
     return {
+        "recording": folder,
         "images": torch.stack([room.images for room in rooms]) / 255,
         "intrinsics": rooms[0].intrinsics,
         "true_poses": torch.stack([room.poses for room in rooms]),

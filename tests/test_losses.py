@@ -8,10 +8,10 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from simsync_torch.errors import SimSyncError
-from simsync_torch.estimate import Estimate
 from simsync_torch.geometry.transforms import rigid
 from simsync_torch.losses import anchor_loss, depth_loss, pose_loss, reprojection_loss
 from simsync_torch.matching.matches import Matches
+from simsync_torch.model.estimate import Estimate
 from simsync_torch.sync.solution import Solution
 
 

@@ -12,8 +12,8 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import Dataset
 
 from simsync_torch.errors import SimSyncWarning
-from simsync_torch.io.recording import FrameError
 from simsync_torch.matching.matches import Matches
+from simsync_torch.scene.recording import FrameError
 from simsync_training.footage import Footage, Size, View
 from simsync_training.match_cache import MatchCache
 from simsync_training.recent import Recent

@@ -15,8 +15,8 @@ from simsync_torch.depth.checkpoint import KEY, pack
 from simsync_torch.depth.kinds import to_depth
 from simsync_torch.depth.load import load_depth
 from simsync_torch.errors import SimSyncError
-from simsync_torch.estimate import Estimate
-from simsync_torch.model import SimSync
+from simsync_torch.model.estimate import Estimate
+from simsync_torch.model.simsync import SimSync
 from simsync_torch.robust.filter import Method
 from simsync_torch.sync.layer import ScaleMode, Solver, SyncLayer
 from simsync_training.clips import Batch

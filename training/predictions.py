@@ -8,7 +8,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from simsync_torch.errors import SimSyncError
-from simsync_torch.io.trajectory import write_trajectory
+from simsync_torch.io.formats.trajectory import write_trajectory
 from simsync_torch.sync.solution import Solution
 from simsync_training.clips import Batch
 

@@ -1,14 +1,14 @@
 """Run the paper's experiments, and write their tables and figures."""
 
-import argparse
 import time
 import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
+from benchmarks.command import explaining_errors, new_parser, publish
 from benchmarks.paper import bal, contraction, noise, outliers, tum
-from benchmarks.tables import Table, hardware
-from simsync_torch.errors import SimSyncError, SimSyncWarning
+from benchmarks.tables import Table
+from simsync_torch.errors import SimSyncWarning
 
 PARTS = "noise", "contraction", "outliers", "bal", "tum"
 RUNS, QUICK_RUNS = 20, 2
@@ -23,9 +23,7 @@ NOTES = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.paper", description=__doc__)
-    parser.add_argument("--data", type=Path, default=Path("../shared/data"))
-    parser.add_argument("--out", type=Path, default=Path("outputs/paper"))
+    parser = new_parser("paper", __doc__)
     parser.add_argument("--quick", action="store_true", help="fewer runs of the simulations")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--bal", nargs="+", type=Path, help="BAL files (default: DATA/bal/*)")
@@ -45,16 +43,13 @@ def main() -> None:
     }
     for name in args.only:
         start = time.perf_counter()
-        try:
+        with explaining_errors(parser):
             tables = "\n".join(map(str, parts[name]()))
-        except SimSyncError as error:
-            parser.exit(2, f"Error: {error}\n")
         if not tables:
             print(f"Skipped {name}: {args.data} holds no data for it.")
             continue
-        footer = f"{NOTES.get(name, '')}\n\n{time.perf_counter() - start:.0f} s on {hardware()}\n"
-        (args.out / f"{name}.md").write_text(f"{tables}\n{footer}", encoding="utf-8")
-        print(tables, footer, sep="\n", flush=True)
+        seconds = time.perf_counter() - start
+        publish(args.out / f"{name}.md", tables, NOTES.get(name, ""), f"{seconds:.0f} s on")
     print(f"Wrote {args.out}.")
 
 

@@ -10,8 +10,9 @@ import torch
 import simsync_torch as ss
 from benchmarks.tables import Table
 from simsync_torch import metrics
-from simsync_torch.io.trajectory import associate, read_trajectory
-from simsync_torch.pipeline.run import Matched, match_input, solve_matched
+from simsync_torch.io.formats.trajectory import associate, read_trajectory
+from simsync_torch.pipeline.back_end import solve_matched
+from simsync_torch.pipeline.front_end import Matched, match_input
 from simsync_torch.pipeline.settings import Settings
 
 FRAMES = {"freiburg1_xyz": ":200", "freiburg2_xyz": "60:260"}

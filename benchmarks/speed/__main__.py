@@ -1,6 +1,5 @@
 """Speed and memory beside cvxpylayers, Clarabel, GTSAM and pycolmap, in one run."""
 
-import argparse
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator
@@ -8,8 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from benchmarks.command import new_parser, publish
 from benchmarks.speed.harness import Measurement, isolated
-from benchmarks.tables import Table, hardware
+from benchmarks.tables import Table
 
 PARTS = "small", "batch", "training", "large", "run", "long"
 Row = tuple[str, str, str]  # the work, the target, and what was measured
@@ -135,9 +135,7 @@ def draw(curves: dict[str, dict[int, float]], path: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
-    parser.add_argument("--data", type=Path, default=Path("../shared/data"))
-    parser.add_argument("--out", type=Path, default=Path("outputs/speed"))
+    parser = new_parser("speed", __doc__)
     parser.add_argument("--device", default="cpu", help="of our layer; the peers use the CPU")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     args = parser.parse_args()
@@ -149,10 +147,10 @@ def main() -> None:
         for part in args.only:
             for row in getattr(bench, part)():
                 ratios.add(*row)
-    (args.out / "speed.md").write_text(f"{hardware()}\n\n{ratios}\n{bench.log}", encoding="utf-8")
+    publish(args.out / "speed.md", ratios, bench.log)
     if bench.curves:
         draw(bench.curves, args.out / "speed.png")
-    print(f"\n{ratios}\nWrote {args.out}.")
+    print(f"Wrote {args.out}.")
 
 
 if __name__ == "__main__":

@@ -45,7 +45,7 @@ def colmap(images: Path, out: Path) -> Measurement:
 
 
 def render(folder: Path, frames: int) -> Measurement:
-    from simsync_torch.io.rendered import write_room
+    from simsync_torch.synthetic.files import write_room
 
     write_room(folder, frames, suffix=".jpg")
     return Measurement(float("nan"))

@@ -24,8 +24,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(args: Namespace, console: Console) -> int:
-    from simsync_torch.io.folder import check_output_folder, staged_output
-    from simsync_torch.pipeline.demo import run_demo
+    from simsync_torch.demo.training import run_demo
+    from simsync_torch.export.folder import check_output_folder, staged_output
     from simsync_torch.plots.demo import draw_demo
 
     check_output_folder(args.out, [PICTURE])

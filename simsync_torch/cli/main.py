@@ -7,7 +7,7 @@ from importlib.metadata import version
 from rich.console import Console
 
 from simsync_torch.cli import demo, evaluate, run
-from simsync_torch.cli.terminal import say, warnings_as_notices
+from simsync_torch.cli.terminal import learn_flags, say, warnings_as_notices
 from simsync_torch.errors import SimSyncError
 
 COMMANDS = {"run": run, "eval": evaluate, "demo": demo}
@@ -26,6 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             commands.add_parser(name, help=about, description=about, allow_abbrev=False)
         )
     args = parser.parse_args(arguments)
+    learn_flags(commands.choices[args.command])
 
     errors = Console(stderr=True)
     try:

@@ -13,7 +13,7 @@ from rich.console import Console
 from simsync_torch.cli.terminal import progress_bars, say
 
 if TYPE_CHECKING:
-    from simsync_torch.pipeline.reconstruction import Reconstruction
+    from simsync_torch.scene.reconstruction import Reconstruction
 
 NOTHING_SOLVED = 1
 MOST_REASONS, MOST_NAMES = 8, 3
@@ -68,19 +68,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(args: Namespace, console: Console) -> int:
     start = time.perf_counter()
-    from simsync_torch.pipeline.export import write_outputs
-    from simsync_torch.pipeline.polish import check_available
-    from simsync_torch.pipeline.run import reconstruct
-    from simsync_torch.pipeline.settings import Settings
+    from simsync_torch.pipeline.reconstruct import reconstruct
 
-    if args.polish:
-        check_available()
-    given = {key: value for key, value in vars(args).items() if key in Settings.__match_args__}
+    options = {key: value for key, value in vars(args).items() if key != "command"}
     with progress_bars() as progress:
-        result = reconstruct(Settings(**given), args.out, progress)
-        notices = write_outputs(result, args.out, polish=args.polish, progress=progress)
+        result = reconstruct(**options, progress=progress)
+        notices = result.save(args.out)
 
-    _summarise(result, console)
+    _summarise(result._scene, console)
     for notice in (*result.notices, *notices):
         say(console, f"Note: {notice}", "yellow")
     say(console, f"Wrote {args.out} in {time.perf_counter() - start:.1f} s.")

@@ -1,6 +1,8 @@
 """Printing: progress bars, and text that stays text whatever a file is called."""
 
+import re
 import warnings
+from argparse import ArgumentParser
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -15,9 +17,30 @@ from simsync_torch.progress import Progress
 T = TypeVar("T")
 
 
+_OPTIONS: dict[str, str] = {}
+
+
+def learn_flags(parser: ArgumentParser) -> None:
+    """From now on, spell the keywords of this parser's options as its flags."""
+    _OPTIONS.clear()
+    _OPTIONS.update({a.dest: a.option_strings[0] for a in parser._actions if a.option_strings})
+
+
+def _as_flags(text: str) -> str:
+    def flag(match: re.Match[str]) -> str:
+        if (name := match[1] or match[3]) not in _OPTIONS:
+            return match[0]
+        value = (match[2] or "").strip("'\"")
+        return _OPTIONS[name] + f" {value}" * (value not in ("", "True", "False"))
+
+    return re.sub(r"`(\w+)(?:=([^`]*))?`|(?:^|(?<=^Error: ))(\w+)(?= is )", flag, text)
+
+
 def say(console: Console, text: str, style: str | None = None) -> None:
     """Print with no markup, and with control characters and stray bytes spelled out."""
-    spelled = "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+    spelled = "".join(
+        c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in _as_flags(text)
+    )
     spelled = spelled.encode(console.encoding, "backslashreplace").decode(console.encoding)
     console.print(spelled, style=style, markup=False, emoji=False, highlight=False, soft_wrap=True)
 

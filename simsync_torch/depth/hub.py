@@ -16,10 +16,10 @@ CONFIG, PREPROCESSOR = "config.json", "preprocessor_config.json"
 WEIGHTS, WEIGHTS_INDEX = "model.safetensors", "model.safetensors.index.json"
 
 _OTHER_WAYS = """Give depth in another way:
-  --depth FOLDER       depth maps, one per image (see --depth-kind)
-  --depth hf:FOLDER    a transformers model saved on disk
-  --depth CHECKPOINT   a network trained with simsync-train
-In Python, pass `depth=` maps to the model's call, or a module of your own to SimSync."""
+  `depth=FOLDER`       depth maps, one per image (see `depth_kind`)
+  `depth=hf:FOLDER`    a transformers model saved on disk
+  `depth=CHECKPOINT`   a network trained with simsync-train
+In Python, you can also pass maps to the model's call, or a module of your own to SimSync."""
 
 
 def model_folder(name: str) -> Path:

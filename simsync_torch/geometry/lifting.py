@@ -6,10 +6,41 @@ import torch
 from kornia.geometry.camera import project_points, unproject_points
 from torch import Tensor
 
-from simsync_torch.geometry.transforms import take_frames
-
 SURFACE_TOLERANCE = 0.1
 """Adjacent depth pixels further apart than this share of their depth lie on two surfaces."""
+
+
+@dataclass(frozen=True)
+class Correspondences:
+    """A batch of matches between P keypoints, each with its depth."""
+
+    pixels: Tensor  # [P, 2] free of lens distortion
+    depth: Tensor  # [P], 0 for none
+    frames: Tensor  # [P] frame n of item b is b·N + n
+    ends: Tensor  # [B, E, K, 2] the two keypoints of each match; any for padding
+    edges: Tensor  # [B, E, 2]
+    weights: Tensor  # [B, E, K], 0 for padding
+    intrinsics: Tensor  # [B, N, 3, 3]
+    image_size: Tensor  # [B, N, 2] width and height, in pixels
+    num_frames: Tensor | None = None  # [B], where some items are shorter than N
+
+    @classmethod
+    def from_pairs(
+        cls,
+        pixels: tuple[Tensor, Tensor],
+        depth: tuple[Tensor, Tensor],
+        edges: Tensor,
+        weights: Tensor,
+        intrinsics: Tensor,
+        image_size: Tensor,
+        num_frames: Tensor | None = None,
+    ) -> "Correspondences":
+        """Give each end of each match a keypoint: `pixels` [B, E, K, 2] and `depth` [B, E, K]."""
+        z, first = torch.stack(depth, -1), torch.arange(len(edges), device=edges.device)
+        frames = (edges + intrinsics.shape[1] * first[:, None, None])[:, :, None].expand(z.shape)
+        keypoints = torch.stack(pixels, -2).flatten(0, 3), z.flatten(), frames.flatten()
+        ends = torch.arange(z.numel(), device=z.device).view(z.shape)
+        return cls(*keypoints, ends, edges, weights, intrinsics, image_size, num_frames)
 
 
 @dataclass(frozen=True)
@@ -92,30 +123,16 @@ def project(points: Tensor, intrinsics: Tensor) -> Tensor:
     return project_points(points / points[..., 2:], intrinsics[..., None, :, :])
 
 
-def lift(
-    pixels: tuple[Tensor, Tensor],
-    depth: tuple[Tensor, Tensor],
-    edges: Tensor,
-    weights: Tensor,
-    intrinsics: Tensor,
-    image_size: Tensor,
-    num_frames: Tensor | None = None,
-) -> Lifted:
-    """Lift both ends of every match. One that lacks depth at either end gets weight 0.
-
-    Args:
-        pixels: [B, E, K, 2] for each end, free of lens distortion.
-        depth: [B, E, K] for each end.
-        edges, weights, intrinsics, image_size, num_frames: as in `Lifted`.
-    """
-    usable = (weights > 0) & has_depth(depth[0]) & has_depth(depth[1])
-    points_i, points_j = (
-        unproject(
-            torch.where(usable[..., None], pixels[end], 0),
-            torch.where(usable, depth[end], 1),
-            take_frames(intrinsics, edges[..., end]),
-        )
-        for end in (0, 1)
-    )
-    weights = torch.where(usable, weights, 0)
-    return Lifted(points_i, points_j, edges, weights, intrinsics, image_size, num_frames)
+def lift(matched: Correspondences) -> Lifted:
+    """Lift both ends of every match. One that lacks depth at either end gets weight 0."""
+    known, dtype = has_depth(matched.depth), matched.weights.dtype
+    points = unproject(
+        matched.pixels.where(known[:, None], 0)[:, None],
+        matched.depth.where(known, 1)[:, None],
+        matched.intrinsics.flatten(0, 1)[matched.frames],
+    )[:, 0].to(dtype)
+    usable = (matched.weights > 0) & known[matched.ends].all(-1)
+    ahead = torch.eye(3, dtype=dtype, device=points.device)[2]
+    i, j = (points[end].where(usable[..., None], ahead) for end in matched.ends.unbind(-1))
+    cameras = matched.intrinsics.to(dtype), matched.image_size.to(dtype)
+    return Lifted(i, j, matched.edges, matched.weights * usable, *cameras, matched.num_frames)

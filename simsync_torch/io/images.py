@@ -23,7 +23,7 @@ from PIL import (
 from simsync_torch.errors import SimSyncError
 from simsync_torch.io import limits
 from simsync_torch.io.orientation import Header, Orientation, Size
-from simsync_torch.io.recording import Frame, FrameError
+from simsync_torch.scene.recording import Frame, FrameError
 
 IMAGE_SUFFIXES = (
     ".jpg",

@@ -28,5 +28,5 @@ def check_frames(source: Path, count: int) -> None:
     if count > MAX_FRAMES:
         raise SimSyncError(
             f"{source} has {count:,} frames, above the limit of {MAX_FRAMES:,}. "
-            "Choose fewer with --frames START:STOP:STEP."
+            "Choose fewer with `frames=START:STOP:STEP`."
         )

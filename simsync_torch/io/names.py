@@ -9,7 +9,7 @@ from decimal import Decimal
 from pathlib import Path, PurePath
 
 from simsync_torch.errors import SimSyncError
-from simsync_torch.io.arrays import ARRAY_SUFFIXES
+from simsync_torch.io.depth.arrays import ARRAY_SUFFIXES
 from simsync_torch.io.images import IMAGE_SUFFIXES
 
 DEPTH_WORDS = frozenset({"depth", "depthmap", "disp", "disparity"})

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from simsync_torch.io.camera import Camera
+from simsync_torch.geometry.camera import Camera
 
 Size = tuple[int, int]  # Width, height.
 

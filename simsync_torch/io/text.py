@@ -192,18 +192,18 @@ def read_table(path: Path, *layouts: Sequence[str]) -> Table:
 def checking_decimal_marks(rows: Iterable[Row]) -> Iterator[Row]:
     """Pass rows on, but refuse 1.234 or 1,234 among both marks: one may group thousands."""
     marks: set[str] = set()
-    doubtful = None
+    ambiguous = None
     for row in rows:
         for mark in {".", ","} - marks:
             if mark in row.text and any(mark in f and to_number(f) is not None for f in row.fields):
                 marks.add(mark)
-        if doubtful is None and (field := next(filter(_GROUPED.fullmatch, row.fields), None)):
-            doubtful = row.error(
+        if ambiguous is None and (field := next(filter(_GROUPED.fullmatch, row.fields), None)):
+            ambiguous = row.error(
                 f"{field!r} is ambiguous, as the file has both points and commas in its numbers. "
                 "Save it with one decimal mark and no thousands separators."
             )
-        if doubtful is not None and len(marks) == 2:
-            raise doubtful
+        if ambiguous is not None and len(marks) == 2:
+            raise ambiguous
         yield row
 
 

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from simsync_torch.errors import SimSyncError
 from simsync_torch.io import limits
 from simsync_torch.io.orientation import Header, Orientation
-from simsync_torch.io.recording import Frame, FrameError
+from simsync_torch.scene.recording import Frame, FrameError
 
 # Plain containers only: FFmpeg would also follow a playlist to other files and addresses.
 _OPTIONS = {"format_whitelist": "mov,matroska,avi,mpegts", "protocol_whitelist": "file"}

@@ -3,12 +3,10 @@
 import torch
 from torch import Tensor
 
-from simsync_torch.matching.checks import check_count, check_fraction, check_image
+from simsync_torch.matching.checks import check_count, check_fraction
 from simsync_torch.matching.features import Features
 from simsync_torch.matching.frozen import FrozenNetwork, check_device
-from simsync_torch.matching.resizing import fit_within, rescale_pixels, resize_image
-
-_SMALLEST_SIDE = 32
+from simsync_torch.matching.resizing import SMALLEST_SIDE, detect_resized
 
 
 class KorniaSiftMatcher:
@@ -32,7 +30,7 @@ class KorniaSiftMatcher:
         from kornia.feature import SIFTFeatureScaleSpace
 
         self._max_features = check_count("max_features", max_features, 1)
-        self._max_size = check_count("max_size", max_size, _SMALLEST_SIDE)
+        self._max_size = check_count("max_size", max_size, SMALLEST_SIDE)
         self._ratio = check_fraction("ratio", ratio)
         self._device = check_device(device)
         self._sift = FrozenNetwork(
@@ -47,21 +45,15 @@ class KorniaSiftMatcher:
 
     def detect(self, image: Tensor) -> Features:
         """Find the features of an RGB image [3, H, W]. Descriptors are uint8 RootSIFT."""
+        return detect_resized(self._detect, image, self._max_size, self._device)
+
+    def _detect(self, image: Tensor) -> tuple[Tensor, Tensor]:
         from kornia.color import rgb_to_grayscale
 
-        check_image(image)
-        image = image.to(self._device or image.device)
-        size = (image.shape[1], image.shape[2])
-        small = fit_within(size, self._max_size)
-        if min(small) < _SMALLEST_SIDE:
-            nothing = image.new_zeros(0, 128, dtype=torch.uint8)
-            return Features(nothing[:, :2].float(), nothing, size)
         with self._sift.on(image.device) as sift:
-            frames, responses, descriptors = sift(rgb_to_grayscale(resize_image(image, small)))
+            frames, responses, descriptors = sift(rgb_to_grayscale(image))
         found = responses[0] > 0  # kornia pads to max_features
-        keypoints = rescale_pixels(frames[0, found, :, 2], small, size)
-        descriptors = (512 * descriptors[0, found]).round().clamp(max=255).to(torch.uint8)
-        return Features(keypoints, descriptors, size)
+        return frames[0, found, :, 2], (512 * descriptors[0, found]).round().clamp(max=255).byte()
 
     def match(self, a: Features, b: Features) -> Tensor:
         """Return [M, 2] indices into `a` and `b`, the least ambiguous match first."""

@@ -3,12 +3,10 @@
 import torch
 from torch import Tensor
 
-from simsync_torch.matching.checks import check_count, check_image
+from simsync_torch.matching.checks import check_count
 from simsync_torch.matching.features import Features
 from simsync_torch.matching.frozen import check_device, download
-from simsync_torch.matching.resizing import fit_within, rescale_pixels, resize_image
-
-_SMALLEST_SIDE = 32  # DISK halves the image four times, and normalises over what is left
+from simsync_torch.matching.resizing import SMALLEST_SIDE, detect_resized
 
 
 class DiskLightGlueMatcher:
@@ -30,7 +28,7 @@ class DiskLightGlueMatcher:
         from kornia.feature import DISK, LightGlue
 
         self._max_features = check_count("max_features", max_features, 1)
-        self._max_size = check_count("max_size", max_size, _SMALLEST_SIDE)
+        self._max_size = check_count("max_size", max_size, SMALLEST_SIDE)
         self._device = check_device(device)
         remedy = "Connect to the internet once, or use the SIFT matcher, which needs no download."
         self._disk = download(lambda: DISK.from_pretrained("depth"), "DISK's weights", remedy)
@@ -44,19 +42,12 @@ class DiskLightGlueMatcher:
 
     def detect(self, image: Tensor) -> Features:
         """Find the features of an RGB image [3, H, W]. Descriptors are float16."""
-        check_image(image)
-        image = image.to(self._device or image.device)
-        size = (image.shape[1], image.shape[2])
-        small = fit_within(size, self._max_size)
-        if min(small) < _SMALLEST_SIDE:
-            nothing = image.new_zeros(0, 128, dtype=torch.float16)
-            return Features(nothing[:, :2].float(), nothing, size)
+        return detect_resized(self._detect, image, self._max_size, self._device)
+
+    def _detect(self, image: Tensor) -> tuple[Tensor, Tensor]:
         with self._disk.on(image.device) as disk:
-            (found,) = disk(
-                resize_image(image, small), self._max_features, pad_if_not_divisible=True
-            )
-        keypoints = rescale_pixels(found.keypoints.float(), small, size)
-        return Features(keypoints, found.descriptors.half(), size)
+            (found,) = disk(image, self._max_features, pad_if_not_divisible=True)
+        return found.keypoints.float(), found.descriptors.half()
 
     def match(self, a: Features, b: Features) -> Tensor:
         """Return [M, 2] indices into `a` and `b`, the most confident match first."""

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from simsync_torch import metrics
 from simsync_torch.errors import SimSyncError
-from simsync_torch.io import folder
-from simsync_torch.io.report import read_report, write_report
-from simsync_torch.io.trajectory import Trajectory, associate, read_trajectory
+from simsync_torch.export import folder
+from simsync_torch.io.formats.report import read_report, write_report
+from simsync_torch.io.formats.trajectory import Trajectory, associate, read_trajectory
 from simsync_torch.plots.evaluation import Comparison, draw_evaluation
 
 SCORES = "eval.json"
@@ -48,7 +48,7 @@ def evaluate(result: Path, truth: Path, *, max_time_difference: float = 0.01) ->
             "a run that solves nothing writes no trajectory."
         )
     if not max_time_difference >= 0:
-        raise SimSyncError(f"--max-time-difference is {max_time_difference}. Give seconds, ≥ 0.")
+        raise SimSyncError(f"`max_time_difference` is {max_time_difference}. Give seconds, ≥ 0.")
     reference = read_trajectory(truth)
     scores, comparisons = {}, {}
     for name in (folder.TRAJECTORY, folder.POLISHED_TRAJECTORY):
@@ -94,7 +94,7 @@ def _pair_by_time(
         raise SimSyncError(
             f"No timestamp in {truth} ({true_times.min():.3f} to {true_times.max():.3f}) is within "
             f"{tolerance:g} s of the result's ({times.min():.3f} to {times.max():.3f}). Raise "
-            "--max-time-difference, or give poses without timestamps, one for each input frame."
+            "`max_time_difference`, or give poses without timestamps, one for each input frame."
         )
     return ours, theirs
 
@@ -117,7 +117,7 @@ def _pair_by_index(path: Path, estimate: Trajectory, truth: Path, reference: Tra
         raise SimSyncError(
             f"{truth} holds {len(reference.poses)} poses without timestamps, but the input had "
             f"{count} frames. Give one pose for each frame of the whole input, also those that "
-            "--frames left out, or use the TUM format, which has timestamps."
+            "`frames` left out, or use the TUM format, which has timestamps."
         )
     return np.arange(len(indices)), indices
 

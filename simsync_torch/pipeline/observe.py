@@ -6,17 +6,16 @@ from itertools import groupby, islice
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from simsync_torch.depth.kinds import to_depth
-from simsync_torch.geometry.lifting import drop_farthest, sample_depth, unproject
-from simsync_torch.io.camera import Camera
-from simsync_torch.io.recording import FrameError, Recording
+from simsync_torch.geometry.camera import Camera
+from simsync_torch.geometry.lifting import drop_farthest, sample_depth
 from simsync_torch.matching.features import Features
 from simsync_torch.matching.workers import map_in_threads
-from simsync_torch.model import SimSync, predict_maps
-from simsync_torch.pipeline.reconstruction import View
+from simsync_torch.model.simsync import SimSync, predict_maps
+from simsync_torch.scene.reconstruction import View
+from simsync_torch.scene.recording import FrameError, Recording
 
 CLOUD_POINTS = 600_000
 """Of all frames together, within the range below for each."""
@@ -91,33 +90,23 @@ def _observation(frame: _Decoded, depth: Tensor, cloud_size: int) -> Observation
 
     first = torch.zeros(1, 1, dtype=torch.long, device=depth.device)
     size = camera.width, camera.height
-    z = sample_depth(depth[None, None], first, torch.from_numpy(pixels)[None, None], size)[0, 0]
-    pinhole, points = lift_pixels(camera, pixels, z.numpy())
+    z = sample_depth(depth[None, None], first, torch.from_numpy(pixels)[None, None], size)
+    samples = np.c_[pixels, z[0, 0].numpy()]
     column, row = np.clip(pixels.round().astype(int), 0, np.subtract(size, 1)).T
     colours = frame.image.numpy()[:, row, column].T
 
     count = len(keypoints)
-    seen = count + np.flatnonzero(points[count:, 2] > 0)
+    seen = count + np.flatnonzero(samples[count:, 2] > 0)
     view = View(
-        keypoints, points[:count].copy(), colours[:count].copy(), points[seen], colours[seen]
+        keypoints, samples[:count, 2].copy(), colours[:count].copy(), samples[seen], colours[seen]
     )
-    undistorted = features.keypoints.new_tensor(pinhole[:count])
+    pinhole = camera.undistort(keypoints)
+    undistorted = features.keypoints.new_tensor(np.where(np.isnan(pinhole), keypoints, pinhole))
     return Observation(replace(features, keypoints=undistorted), view)
 
 
-def lift_pixels(
-    camera: Camera, pixels: np.ndarray, depth: np.ndarray
-) -> tuple[NDArray[np.float64], NDArray[np.float32]]:
-    """Observed pixels [K, 2] without lens distortion, and as points: 0 if there is no depth."""
-    pinhole = camera.undistort(pixels)
-    has_ray = np.isfinite(pinhole.sum(1))
-    pinhole = np.where(has_ray[:, None], pinhole, pixels)
-    parts = pinhole, np.where(has_ray & (depth > 0), depth, 0).astype(float), camera.matrix
-    return pinhole, unproject(*map(torch.from_numpy, parts)).float().numpy()
-
-
 def _unreadable(problem: str) -> Observation:
-    points, colours = np.zeros((0, 3), np.float32), np.zeros((0, 3), np.uint8)
-    nothing = torch.from_numpy(points[:, :2])
-    view = View(points[:, :2], points, colours, points, colours)
+    cloud, colours = np.zeros((0, 3), np.float32), np.zeros((0, 3), np.uint8)
+    nothing = torch.from_numpy(cloud[:, :2])
+    view = View(cloud[:, :2], cloud[:, 2], colours, cloud, colours)
     return Observation(Features(nothing, nothing), view, problem)

@@ -2,37 +2,40 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 
+from simsync_torch.depth.kinds import DepthKind
 from simsync_torch.errors import SimSyncError
-from simsync_torch.io.pairs import read_pairs
+from simsync_torch.io.formats.pairs import read_pairs
 from simsync_torch.matching.choices import build_matcher
 from simsync_torch.matching.frame_matcher import GRAPH_NAMES, FrameMatcher
-from simsync_torch.model import SimSync
-from simsync_torch.sync.layer import SyncLayer
+from simsync_torch.model.simsync import SimSync
+from simsync_torch.robust.filter import Method
+from simsync_torch.sync.layer import ScaleMode, Solver, SyncLayer
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The flags of `simsync run`. Each stage checks its own; None leaves the choice to it."""
+    """The keywords of `reconstruct`. Each stage checks its own; None leaves the choice to it."""
 
     input: Path
     intrinsics: str | None = None
     frames: str | None = None
     depth: str | None = None
-    depth_kind: Any = None
+    depth_kind: DepthKind | None = None
     depth_scale: float | None = None
     drop_farthest: float = 0.0
     graph: str = "auto"
     matcher: str = "sift"
     rank_by: str | None = None
     max_matches: int = 400
-    robust: Any = None
-    scale: Any = None
+    robust: Method | None = None
+    scale: ScaleMode | None = None
     scale_weight: float = 0.0
-    solver: Any = "lowrank"
+    solver: Solver = "lowrank"
     refine: int | None = None
     device: str = "cpu"
 
@@ -44,23 +47,22 @@ class Settings:
         path = Path(self.depth).expanduser()
         if not path.exists():
             raise SimSyncError(
-                f"--depth {self.depth} does not exist. Give a folder of depth maps, a checkpoint, "
+                f"`depth={self.depth}` does not exist. Give a folder of depth maps, a checkpoint, "
                 "timm:NAME or hf:ID."
             )
         return path if path.is_dir() else None
 
-    def build_model(self, network: str | None = None) -> SimSync:
-        """Every stage but the matcher, which needs the frames' names."""
+    def build_model(self) -> SimSync:
+        """Every stage but the network and the matcher, which depend on the input."""
         # The regulariser belongs to the paper's problem, so asking for it chooses that problem.
-        scale: Any = self.scale or ("free" if self.scale_weight else "staged")
+        scale = self.scale or ("free" if self.scale_weight else "staged")
         return SimSync(
-            network,
-            SyncLayer(scale, self.scale_weight, self.solver),
+            layer=SyncLayer(scale, self.scale_weight, self.solver),
             depth_kind=self.depth_kind,
             robust=self.robust,
             refine=self.refine,
             drop_farthest=self.drop_farthest,
-        ).eval()
+        )
 
     def build_device(self) -> torch.device:
         try:
@@ -68,17 +70,17 @@ class Settings:
             torch.zeros(1, device=device).item()
         except (RuntimeError, AssertionError, ImportError) as error:
             cause = str(error).splitlines()[0]
-            message = f"--device {self.device} cannot be used: {cause} Use --device cpu."
+            message = f"`device={self.device}` cannot be used: {cause} Use `device='cpu'`."
             raise SimSyncError(message) from error
         return device
 
-    def build_graph(self, names: list[str]) -> Any:
+    def build_graph(self, names: list[str]) -> str | NDArray[np.int64]:
         """The name of a graph, or the pairs [E, 2] of a file."""
         if self.graph in GRAPH_NAMES:
             return self.graph
         if not Path(self.graph).exists():
             raise SimSyncError(
-                f"--graph {self.graph} is neither a file nor one of {', '.join(GRAPH_NAMES)}."
+                f"`graph={self.graph}` is neither a file nor one of {', '.join(GRAPH_NAMES)}."
             )
         return read_pairs(self.graph, names)
 

@@ -15,10 +15,10 @@ from PIL import Image
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from simsync_torch.estimate import Estimate
 from simsync_torch.geometry.lifting import unproject
 from simsync_torch.geometry.rotations import nearest_rotation
 from simsync_torch.geometry.transforms import Similarity, rigid
+from simsync_torch.model.estimate import Estimate
 from simsync_torch.plots.style import BLUE, GREEN, INK, MUTED, PANEL, RED, new_figure
 from simsync_torch.plots.views import Array, level_axes
 from simsync_torch.synthetic.room import Room

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from simsync_torch.io.scene import Cloud
 from simsync_torch.plots import style, views
+from simsync_torch.scene.sparse import Cloud
 from simsync_torch.sync.solution import Certificate
 
 _GRAPH_CELLS = 200  # More frames than this share cells, so that one edge stays visible.

@@ -66,7 +66,7 @@ class Trial:
         misses: by how many standard deviations the edge's cycle misses; 0 within the forest.
         confirmed: the edge lies on a decisive cycle that passes.
         opposed: the edge is in the forest, and several failing cycles run through it. One would
-            not do: swapping an edge for its only opponent settles nothing.
+            not do: swapping an edge for its only opponent decides nothing.
     """
 
     misses: Floats
@@ -78,10 +78,10 @@ def find_false_edges(graph: Measurements, num_nodes: int) -> Flags:
     """[E] True for the edges that the rest of the graph contradicts. A bridge never is."""
     spans = np.abs(graph.edges[:, 0] - graph.edges[:, 1])
     false, confirmed = _judge_in_input_order(graph, spans, num_nodes)
-    doubtful = ~false & ~confirmed & (spans > 1)
-    again = ~false & np.isin(graph.items, graph.items[doubtful])
+    unconfirmed = ~false & ~confirmed & (spans > 1)
+    again = ~false & np.isin(graph.items, graph.items[unconfirmed])
     if again.any():
-        false[again] = _judge_on_short_cycles(graph[again], doubtful[again], num_nodes)
+        false[again] = _judge_on_short_cycles(graph[again], unconfirmed[again], num_nodes)
     return false
 
 
@@ -116,21 +116,21 @@ def _judge_in_input_order(
     return _failures(misses, items), confirmed
 
 
-def _judge_on_short_cycles(graph: Measurements, doubtful: Flags, num_nodes: int) -> Flags:
-    """Try the `doubtful` edges again: along a chain of thousands, drift excuses anything.
+def _judge_on_short_cycles(graph: Measurements, unconfirmed: Flags, num_nodes: int) -> Flags:
+    """Try the `unconfirmed` edges again: along a chain of thousands, drift excuses anything.
 
     A first tree of shortest paths through all edges lets true closures confirm one another. Later
-    trees avoid the edges that are still in doubt, and so put them on cycles of trusted ones.
+    trees avoid the edges that are still unconfirmed, and so put them on cycles of trusted ones.
     """
     costs = graph.angle_errors**2
     penalty = np.bincount(graph.items, costs)[graph.items]
     for avoid in 0, 1, 1:
-        lengths = costs + avoid * penalty * doubtful
+        lengths = costs + avoid * penalty * unconfirmed
         trial = _try(graph, Forest.span(graph.edges, lengths, num_nodes, shortest_paths=True))
-        doubtful = doubtful & ~trial.confirmed
-        if not doubtful.any():
+        unconfirmed = unconfirmed & ~trial.confirmed
+        if not unconfirmed.any():
             break
-    return doubtful & _failures(trial.misses, graph.items)
+    return unconfirmed & _failures(trial.misses, graph.items)
 
 
 def _try(graph: Measurements, forest: Forest) -> Trial:

@@ -27,7 +27,7 @@ METHODS: tuple[Method, ...] = get_args(Method)
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Selection:
     """What an `OutlierFilter` makes of a batch of lifted matches. Nothing here has a gradient.
 
     Attributes:
@@ -78,7 +78,7 @@ class OutlierFilter:
 
     @eager
     @torch.no_grad()
-    def __call__(self, lifted: Lifted, layer: SyncLayer, metric: bool = False) -> Verdict:
+    def __call__(self, lifted: Lifted, layer: SyncLayer, metric: bool = False) -> Selection:
         """Judge every match. The graph may have any number of components.
 
         Args:
@@ -99,7 +99,7 @@ class OutlierFilter:
             weights = depth_weights(lifted, inliers, metric)
             if self.method != "none" and inliers.any():
                 weights = soften(lifted, weights, metric)
-        return Verdict(inliers, weights, false)
+        return Selection(inliers, weights, false)
 
     def _register_edges(self, lifted: Lifted) -> tuple[Tensor, Tensor]:
         """Each edge's [B, E, K] inliers, and the [B, E, K] bounds on their residuals."""

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csgraph, csr_array
 
+from simsync_torch.geometry.graphs import component_roots
+
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
@@ -44,8 +46,7 @@ class Forest:
         graph = csr_array((costs[cheapest], ends), shape=(num_nodes, num_nodes))
         if not shortest_paths:
             graph = csgraph.minimum_spanning_tree(graph)
-        _, components = csgraph.connected_components(graph, directed=False)
-        _, roots = np.unique(components, return_index=True)
+        roots = component_roots(edges, num_nodes)
         _, parents, _ = csgraph.dijkstra(
             graph, directed=False, indices=roots, return_predecessors=True, min_only=True
         )

@@ -1,10 +1,9 @@
 """The paper's SIM-Sync-GNC: graduated non-convexity round the solve of the whole graph."""
 
-import numpy as np
 import torch
-from scipy.sparse import coo_array, csgraph
 from torch import Tensor
 
+from simsync_torch.geometry.graphs import component_roots
 from simsync_torch.geometry.lifting import Lifted
 from simsync_torch.geometry.transforms import Similarity
 from simsync_torch.robust.gnc import FINAL_MU, GROWTH, initial_mu, tls_weights
@@ -55,9 +54,6 @@ def _anchor_components(edges: Tensor, used: Tensor, num_frames: int) -> Tensor:
     """
     offsets = num_frames * torch.arange(len(edges), device=edges.device)[:, None, None]
     nodes = edges + offsets
-    i, j = nodes[used].cpu().numpy().T
-    size = len(edges) * num_frames
-    graph = coo_array((np.ones(len(i)), (i, j)), shape=(size, size))
-    _, components = csgraph.connected_components(graph, directed=False)
-    firsts = torch.as_tensor(np.unique(components, return_index=True)[1], device=edges.device)
+    roots = component_roots(nodes[used].cpu().numpy(), len(edges) * num_frames)
+    firsts = torch.as_tensor(roots, device=edges.device)
     return torch.where(torch.isin(nodes, firsts), 0, edges)

@@ -20,7 +20,7 @@ from simsync_torch.sync.solution import Certificate
 
 RELATIVE_GAP = 1e-6
 NUDGE = 1e-13
-"""A flat cloud leaves Z singular. Λ moves by this share of the frame's size to settle the sign."""
+"""A flat cloud leaves Z singular. Λ moves by this share of the frame's size to decide the sign."""
 
 
 class Dual:
@@ -37,14 +37,14 @@ class Dual:
             self.multipliers = self.multipliers - excess[..., None, None] / 3 * identity
             self.nudge = identity - 3 * _shapes(problem)
 
-    def retreat(self, caution: Tensor | None = None) -> tuple[Tensor, Factor]:
-        """Multipliers shrunk by 1 / (1 + caution) and nudged, and the factor of their Z.
+    def shrink(self, shrinkage: Tensor | None = None) -> tuple[Tensor, Factor]:
+        """Multipliers shrunk by 1 / (1 + shrinkage) and nudged, and the factor of their Z.
 
-        Where Z is not definite, enough caution [B] makes it so, at the price of a weaker bound.
+        Where Z is not definite, enough shrinkage [B] makes it so, at the price of a weaker bound.
         """
         chosen, push = self.multipliers, NUDGE * self.problem.sizes
-        if caution is not None:
-            kept = 1 / (1 + caution[:, None])
+        if shrinkage is not None:
+            kept = 1 / (1 + shrinkage[:, None])
             # A nudge that also takes must stay well below what shrinking gives.
             share = kept * (1 - kept) * (0.01 if self.problem.free_scales else 1)
             push = push + share * torch.linalg.matrix_norm(chosen)
@@ -53,26 +53,26 @@ class Dual:
         slack = add_diagonal(self.problem.matrix, -chosen)
         return chosen, self.problem.factorise(slack)
 
-    def bound(self, caution: Tensor | None = None) -> Tensor:
+    def bound(self, shrinkage: Tensor | None = None) -> Tensor:
         """[B]: a lower bound on every cost, less round-off; 0 where Z is not definite."""
         at, problem = self.at, self.problem
-        chosen, factor = self.retreat(caution)
+        chosen, factor = self.shrink(shrinkage)
         # With G = T Z, the first term's minimum lies tr(G Z⁻¹ Gᵀ) below its value at the point.
         # Taking that from the cost avoids the cancellation in the Schur complement's own trace.
         slope = at.forces - pad(chosen @ at.blocks.mT, (0, 0, 0, 1))
         gap = (slope * factor.solve(slope)).sum((1, 2, 3))
-        if caution is not None:
-            gap = gap + (caution / (1 + caution)).square() * problem.penalty(at.scales)
+        if shrinkage is not None:
+            gap = gap + (shrinkage / (1 + shrinkage)).square() * problem.penalty(at.scales)
         bound = at.cost - gap - problem.round_off(at.scales)
         return torch.where(factor.definite & (bound > 0), bound, 0)
 
-    def least_caution(self) -> Tensor:
-        """[B]: within a factor of 1.4, the least caution of 1e-9 or more that makes Z definite."""
+    def least_shrinkage(self) -> Tensor:
+        """[B]: within a factor of 1.4, the least shrinkage ≥ 1e-9 that makes Z definite."""
         low = torch.full_like(self.at.cost, -9.0)
         high = torch.full_like(low, 7.0)
         for _ in range(7):
             middle = (low + high) / 2
-            definite = self.retreat(10**middle)[1].definite
+            definite = self.shrink(10**middle)[1].definite
             low, high = torch.where(definite, low, middle), torch.where(definite, middle, high)
         return 10**high
 

@@ -52,7 +52,7 @@ class SyncLayer(nn.Module):
         if not isinstance(scale_weight, numbers.Real) or not 0 <= scale_weight < math.inf:
             raise SimSyncError(f"scale_weight is {scale_weight!r}. Give a finite number ≥ 0.")
         if scale_weight and scale != "free":
-            message = f'scale_weight has no effect with scale="{scale}". It needs scale="free".'
+            message = f'`scale_weight` has no effect with `scale="{scale}"`: use `scale="free"`.'
             warnings.warn(message, SimSyncWarning, stacklevel=2)
         self.scale: ScaleMode = scale
         self.scale_weight: float = float(scale_weight)
@@ -157,7 +157,7 @@ class SyncLayer(nn.Module):
             & ~setup.connected,
             "not solved: held only by too few or collinear matches": setup.connected
             & ~setup.problem.graph.active,
-            'collapsed towards scale 0; use scale="staged" or a scale_weight': outcome.contracted,
+            'collapsed towards scale 0; use `scale="staged"` or `scale_weight`': outcome.contracted,
         }
         news = []
         for cause, frames in causes.items():
@@ -168,7 +168,7 @@ class SyncLayer(nn.Module):
                 news.append(f"{frames.sum()} frame(s), first {first}, {cause}.")
         if outcome.solver_failed and self.solver not in self._warned:
             self._warned.add(self.solver)
-            news.append(f'solver="{self.solver}" gave no solution, so "lowrank" stood in for it.')
+            news.append(f'`solver="{self.solver}"` gave no solution, so "lowrank" stood in.')
         if news:
             message = " ".join([*news, "Check `solved` and `certified`: this is said only once."])
             warnings.warn(message, SimSyncWarning, stacklevel=2)

@@ -18,59 +18,61 @@ FAST = 1e-3
 """A factor is kept while each step gains less than this share of the one before."""
 
 
-def minimise(problem: Problem, start: Point, friction: float = 0.0) -> Evaluation:
+def minimise(problem: Problem, start: Point, regularisation: float = 0.0) -> Evaluation:
     """Take damped Newton steps on rotations and scales, with the best translations after each.
 
     Each item has its own damping and stops on its own. The host decides, so it waits for the
     device once a step.
 
     Args:
-        friction: stiffness to add in every direction, as a share of `Tangent.sizes`. It does not
-            move the minimum, and keeps frames that are free to turn from wandering.
+        regularisation: stiffness to add in every direction, as a share of `Tangent.sizes`. It
+            does not move the minimum, and keeps frames that are free to turn from wandering.
     """
-    graph, at = problem.graph, problem.settle(start)
+    graph, at = problem.graph, problem.solve_translations(start)
     running = np.count_nonzero(graph.unknown, axis=1) > 0
-    damping, last_promise = np.zeros(len(running)), np.zeros(len(running))
+    damping, previous = np.zeros(len(running)), np.zeros(len(running))
     factor: Factor | None = None
 
     for _ in range(MAX_STEPS):
         if not running.any():
             break
         tangent, fresh = Tangent(problem, at), factor is None
-        factor = factor or _factor(tangent, damping, friction)
+        factor = factor or _factor(tangent, damping, regularisation)
         downhill = tangent.gradient().neg()
         step = factor.solve(downhill.unsqueeze(3)).squeeze(3)
-        promised = (step * downhill).sum((1, 2))
+        decrease = (step * downhill).sum((1, 2))
         if damping.max() > 1:
             step = step / graph.tensor(np.maximum(damping, 1)[:, None, None])
-        trial = (problem.settle if fresh else problem.evaluate)(tangent.move(step))
+        trial = (problem.solve_translations if fresh else problem.evaluate)(tangent.move(step))
 
         if fresh:
             round_off = problem.round_off(at.scales)
-        measured = torch.stack([promised, at.cost - trial.cost, round_off, factor.definite])
+        measured = torch.stack([decrease, at.cost - trial.cost, round_off, factor.definite])
         facts = measured.cpu().numpy()
-        (promise, gain), definite = facts[:2] / np.maximum(facts[2], 1e-300), facts[3]
-        accepted = running & (definite > 0) & (gain >= -1)
+        (predicted, actual), definite = facts[:2] / np.maximum(facts[2], 1e-300), facts[3]
+        accepted = running & (definite > 0) & (actual >= -1)
         at = trial if accepted.all() else trial.where(graph.tensor(accepted), at)
 
-        rate = np.divide(promise, last_promise, np.ones_like(promise), where=last_promise > 0)
-        stalled = fresh & (promise <= 1) & (rate > 0.5) & (last_promise > 0)
-        done = (promise <= LAST_STEP) | (4 * rate * promise <= NOTHING_LEFT) | stalled
+        rate = np.divide(predicted, previous, np.ones_like(predicted), where=previous > 0)
+        stalled = fresh & (predicted <= 1) & (rate > 0.5) & (previous > 0)
+        done = (predicted <= LAST_STEP) | (4 * rate * predicted <= NOTHING_LEFT) | stalled
         running &= ~((definite > 0) & done) & (damping < 1e8)
-        still_good = accepted & (damping == 0) & ((rate <= FAST) | fresh & (promise <= SMALL_STEP))
+        still_good = (
+            accepted & (damping == 0) & ((rate <= FAST) | fresh & (predicted <= SMALL_STEP))
+        )
         if not still_good[running].all():
             factor = None
-        last_promise = np.where(accepted, promise, last_promise)
+        previous = np.where(accepted, predicted, previous)
         if fresh:
-            warier = np.where(damping > 0, np.maximum(4 * damping, np.sqrt(damping) / 2), 1)
-            damping = running * np.where(accepted, np.minimum(damping / 4, damping**2), warier)
+            raised = np.where(damping > 0, np.maximum(4 * damping, np.sqrt(damping) / 2), 1)
+            damping = running * np.where(accepted, np.minimum(damping / 4, damping**2), raised)
     return at
 
 
-def _factor(tangent: Tangent, damping: np.ndarray, friction: float) -> Factor:
+def _factor(tangent: Tangent, damping: np.ndarray, regularisation: float) -> Factor:
     problem = tangent.problem
-    caution = problem.graph.tensor(np.minimum(damping, 1)[:, None]) if damping.any() else None
-    hessian = tangent.hessian(caution)
-    if friction:
-        hessian = add_diagonal(hessian, (friction * tangent.sizes()).diag_embed())
+    blend = problem.graph.tensor(np.minimum(damping, 1)[:, None]) if damping.any() else None
+    hessian = tangent.hessian(blend)
+    if regularisation:
+        hessian = add_diagonal(hessian, (regularisation * tangent.sizes()).diag_embed())
     return problem.factorise(hessian)

@@ -133,7 +133,7 @@ class Problem:
         forces = self.graph.sum_ends(forces.view(-1, 2, 4, point.rank))
         return Evaluation(point.rotations, point.scales, point.translations, cost, forces)
 
-    def settle(self, point: Point) -> Evaluation:
+    def solve_translations(self, point: Point) -> Evaluation:
         """Evaluate with the best translations for the point's rotations and scales."""
         correction = self.laplacian.solve(self.forces(point.transposed)[:, :, 3:]).squeeze(2)
         return self.evaluate(Point(point.rotations, point.scales, point.translations - correction))

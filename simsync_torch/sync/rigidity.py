@@ -38,7 +38,7 @@ def determine(whole: Problem, fit: bool, tolerance: float) -> Setup:
     """Restrict a problem to the frames that it determines.
 
     An edge whose clouds are not collinear fixes its relative pose, so frames that such edges join
-    to frame 0 are determined. That settles nearly every problem. A frame that hangs on weaker
+    to frame 0 are determined. That decides nearly every problem. A frame that hangs on weaker
     edges alone may be held by several together, and is kept if the optimum does not let it move.
 
     Args:
@@ -102,7 +102,7 @@ def _loose(problem: Problem, start: Point, tolerance: float) -> Mask:
     (H + εD)⁻¹ εD keeps a vector's part in that null space, and all but erases the rest.
     """
     tolerance = max(tolerance, SOFTEST_JOINT)
-    at = minimise(problem, start, friction=tolerance)
+    at = minimise(problem, start, regularisation=tolerance)
     tangent = Tangent(problem, at)
     sizes = tangent.sizes().clamp_min(1e-300)
     shift = tolerance * sizes

@@ -43,8 +43,8 @@ def check_size(solver: str, num_frames: int) -> None:
     limit = FRAME_LIMITS[solver]
     if limit is not None and num_frames > limit:
         raise SimSyncError(
-            f'solver="{solver}" takes at most {limit} frames, and this problem has {num_frames}: '
-            'its memory and time grow too fast. Use solver="lowrank", which solves the same '
+            f'`solver="{solver}"` takes at most {limit} frames, and this problem has {num_frames}: '
+            'its memory and time grow too fast. Use `solver="lowrank"`, which solves the same '
             "program with the same certificate at any size."
         )
 

@@ -39,18 +39,18 @@ class Tangent:
             gradient[..., -1] += 2 * weight * self.at.scales * (self.at.scales.square() - 1)
         return gradient
 
-    def hessian(self, caution: Tensor | None = None) -> Tensor:
+    def hessian(self, damping: Tensor | None = None) -> Tensor:
         """[B·N + E, d, d]: half the Hessian, which is M − blockdiag(Λ) on the tangent space.
 
         Args:
-            caution: [B, 1]. From 0 to 1 it blends Newton's matrix into Gauss-Newton's, which is
+            damping: [B, 1]. From 0 to 1 it blends Newton's matrix into Gauss-Newton's, which is
                 never indefinite. Unlike adding a multiple of the identity, this does not stiffen
                 the gentle bends of a long trajectory.
         """
         problem, at, rank = self.problem, self.at, self.at.rank
         bending = curvature = multipliers(at)
-        if caution is not None:
-            bending = (1 - caution[..., None, None]) * curvature
+        if damping is not None:
+            bending = (1 - damping[..., None, None]) * curvature
         blocks = add_diagonal(problem.matrix, bending.neg())
         left, right = (at.rotations.flatten(0, 1).index_select(0, k) for k in problem.graph.entries)
         kronecker = blocks.view(-1, 4, 1, 4, 1) * left.mT.bmm(right).view(-1, 1, rank, 1, rank)
@@ -60,12 +60,12 @@ class Tangent:
         if problem.free_scales:
             diagonal[..., -1] += trace(bending)  # B is linear in σ, so Λ has no part here.
         if weight := problem.scale_weight:
-            squares, share = at.scales.square(), 1 if caution is None else 1 - caution
+            squares, share = at.scales.square(), 1 if damping is None else 1 - damping
             diagonal[..., -1] += weight * (4 * squares + 2 * share * (squares - 1))
-        if caution is not None:
-            diagonal += 1e-12 * caution[..., None] * self.sizes()
+        if damping is not None:
+            diagonal += 1e-12 * damping[..., None] * self.sizes()
             # Tilting a flat cloud's normal costs nothing in M. Only Λ can say how far to go.
-            stiffness = caution * torch.linalg.matrix_norm(curvature)
+            stiffness = damping * torch.linalg.matrix_norm(curvature)
             diagonal[..., 3 : 3 * rank - 6] += stiffness[..., None]
         return hessian
 

@@ -10,12 +10,12 @@ from PIL import Image
 import simsync_torch as ss
 from simsync_torch.cli.main import main
 from simsync_torch.geometry.lifting import Lifted
-from simsync_torch.io.recording import Recording
-from simsync_torch.io.rendered import write_room
-from simsync_torch.io.trajectory import read_trajectory
-from simsync_torch.pipeline.parts import solve_largest_part
-from simsync_torch.pipeline.run import match_input, reconstruct
+from simsync_torch.io.formats.trajectory import read_trajectory
+from simsync_torch.pipeline.front_end import match_input
 from simsync_torch.pipeline.settings import Settings
+from simsync_torch.scene.parts import solve_largest_part
+from simsync_torch.scene.recording import Recording
+from simsync_torch.synthetic.files import write_room
 from support.sync import small
 
 
@@ -78,7 +78,7 @@ def test_lost_frames_are_left_out_with_their_reasons(room, tmp_path, capsys):
 
 def test_the_largest_part_of_a_broken_graph_is_solved(room, tmp_path):
     (tmp_path / "pairs.txt").write_text("0 1\n1 2\n3 4\n4 5\n5 6\n6 7\n")
-    result = reconstruct(Settings(room, graph=str(tmp_path / "pairs.txt")))
+    result = ss.reconstruct(room, graph=tmp_path / "pairs.txt")._scene
     assert result.solved.tolist() == [False] * 3 + [True] * 5
     assert "group of 3 frames" in result.reasons[0]
     assert_true_poses(result.poses[3:], room, slice(3, None))
@@ -90,10 +90,10 @@ def test_a_first_frame_that_hangs_on_two_matches_does_not_cost_the_rest():
     kept = (problem.edges != 0).all(1, keepdim=True) | first_edge & (torch.arange(12) < 2)
     parts = *problem.inputs[:3], problem.weights * kept, torch.ones(5, 3, 3), torch.ones(5, 2)
     part = solve_largest_part(Lifted(*(p[None] for p in parts)), ss.SyncLayer())
-    assert part.solved.tolist() == [False, True, True, True, True]
+    assert part.solved[0].tolist() == [False, True, True, True, True]
     assert part.certificate.certified
     np.testing.assert_allclose(
-        part.poses[1:], problem.poses[1].inverse() @ problem.poses[1:], atol=1e-8
+        part.poses[0, 1:], problem.poses[1].inverse() @ problem.poses[1:], atol=1e-8
     )
 
 
@@ -117,7 +117,7 @@ def test_nothing_solved_exits_with_1(room, tmp_path, frames):
     ],
 )
 def test_other_settings_find_the_same_poses(room, settings):
-    result = reconstruct(Settings(room, frames="2:7", **settings))
+    result = ss.reconstruct(room, frames="2:7", **settings)._scene
     assert result.certificate.certified
     assert settings.items() <= result.settings.items()
     assert_true_poses(result.poses, room, slice(2, 7))
@@ -128,7 +128,7 @@ def test_a_checkpoint_takes_the_place_of_the_inputs_depth(room, tmp_path):
     ss.save_depth(network, tmp_path / "network.ckpt")
     (room / "images" / "000003.png").write_bytes(b"")
     with pytest.warns(ss.SimSyncWarning, match="untrained"):
-        result = reconstruct(Settings(room, depth=str(tmp_path / "network.ckpt")))
+        result = ss.reconstruct(room, depth=tmp_path / "network.ckpt")._scene
     assert result.solved.sum() == 7
     assert np.ptp(result.views[0].cloud[:, 2]) < 0.5  # The room's own depth spans metres.
 
@@ -153,13 +153,13 @@ def test_images_are_let_go_as_the_run_goes_on(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (["--solver", "best"], "solver is 'best'"),
+        (["--solver", "best"], "--solver is 'best'"),
         (["--robust", "ransac"], "ransac"),
         (["--graph", "missing.txt"], "--graph missing.txt"),
         (["--depth", "missing"], "--depth missing does not exist"),
         (["--device", "gpu"], "--device gpu"),
-        (["--refine", "-1"], "refine is -1"),
-        (["--max-matches", "0"], "max_matches is 0"),
+        (["--refine", "-1"], "--refine is -1"),
+        (["--max-matches", "0"], "--max-matches is 0"),
         (["--intrinsics", "1,2,3"], "--intrinsics holds 3 numbers"),
     ],
 )

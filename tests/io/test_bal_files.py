@@ -6,8 +6,8 @@ import pytest
 
 from simsync_torch.errors import SimSyncError
 from simsync_torch.io import limits
-from simsync_torch.io.bal import is_bal, read_bal
-from simsync_torch.io.trajectory import read_trajectory
+from simsync_torch.io.formats.bal import is_bal, read_bal
+from simsync_torch.io.formats.trajectory import read_trajectory
 from support.inputs import TEXT_FORMS
 
 CAMERAS = np.array(

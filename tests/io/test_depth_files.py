@@ -4,9 +4,9 @@ import cv2
 import numpy as np
 import pytest
 
+from simsync_torch.datasets.opening import open_recording
 from simsync_torch.errors import SimSyncError, SimSyncWarning
-from simsync_torch.io.inputs import open_recording
-from simsync_torch.io.recording import FrameError
+from simsync_torch.scene.recording import FrameError
 from support.inputs import K, picture, save, slanted_plane, write_images, write_pfm
 
 pytestmark = pytest.mark.filterwarnings("error::simsync_torch.errors.SimSyncWarning")
@@ -53,7 +53,7 @@ def test_the_depth_scale_applies_to_integers_and_floats(scene):
     for values in (MILLIMETRES, MILLIMETRES.astype(np.float32)):
         np.save(scene / "depth" / "a.npy", values)
         np.testing.assert_allclose(open_recording(scene, depth_scale=500).depth(0), 2 * METRES)
-    with pytest.raises(SimSyncError, match="--depth-scale"):
+    with pytest.raises(SimSyncError, match="`depth_scale"):
         open_recording(scene, depth_scale=0)
 
 

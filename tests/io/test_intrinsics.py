@@ -6,10 +6,10 @@ import pytest
 import torch
 from PIL import Image
 
+from simsync_torch.datasets.opening import open_recording
 from simsync_torch.errors import SimSyncError, SimSyncWarning
-from simsync_torch.io.camera import Camera
-from simsync_torch.io.inputs import open_recording
-from simsync_torch.io.intrinsics import read_intrinsics
+from simsync_torch.geometry.camera import Camera
+from simsync_torch.io.calibration.intrinsics import read_intrinsics
 from support.inputs import TEXT_FORMS, K, picture, save, write_images
 
 PINHOLE = (517.3, 516.5, 318.6, 255.3)
@@ -303,5 +303,5 @@ def test_the_focal_length_comes_from_exif_with_a_notice(tmp_path, tags):
 
 
 def test_missing_intrinsics_name_the_flag(tmp_path):
-    with pytest.raises(SimSyncError, match="--intrinsics"):
+    with pytest.raises(SimSyncError, match="`intrinsics"):
         open_recording(write_images(tmp_path))

@@ -5,7 +5,7 @@ import pytest
 
 from simsync_torch.errors import SimSyncError
 from simsync_torch.io import decoding, limits
-from simsync_torch.io.pairs import read_pairs
+from simsync_torch.io.formats.pairs import read_pairs
 from simsync_torch.io.text import read_table
 from support.inputs import TEXT_FORMS
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from simsync_torch.errors import SimSyncError, SimSyncWarning
-from simsync_torch.io.trajectory import associate, read_trajectory, write_trajectory
+from simsync_torch.io.formats.trajectory import associate, read_trajectory, write_trajectory
 from support.inputs import TEXT_FORMS
 
 TIMES = np.array([1305031102.175304, 1305031102.211214, 1305031102.243211])

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 import simsync_torch as ss
-from simsync_torch.io.inputs import open_recording
+from simsync_torch.datasets.opening import open_recording
 from simsync_torch.metrics import ate
 from simsync_torch.synthetic.room import render_room
 

@@ -1,16 +1,14 @@
-from simsync_torch.io.folder import TRAJECTORY
+import simsync_torch as ss
+from simsync_torch.export.folder import TRAJECTORY
 from simsync_torch.pipeline.evaluate import evaluate
-from simsync_torch.pipeline.export import write_outputs
-from simsync_torch.pipeline.run import reconstruct
-from simsync_torch.pipeline.settings import Settings
 
 
 def run(source, truth, out, **settings):
-    result = reconstruct(Settings(source, **settings))
+    result = ss.reconstruct(source, **settings)
     assert result.solved.all()
     assert result.certificate.certified
-    assert result.false_edges.mean() < 0.01
-    write_outputs(result, out)
+    assert result._scene.false_edges.mean() < 0.01
+    result.save(out)
     return evaluate(out, truth).scores[TRAJECTORY]
 
 

@@ -5,9 +5,9 @@ import numpy as np
 import torch
 from scipy.spatial.transform import Rotation
 
-from simsync_torch.io.camera import Camera
-from simsync_torch.io.recording import Frame
-from simsync_torch.pipeline.reconstruction import Reconstruction, View
+from simsync_torch.geometry.camera import Camera
+from simsync_torch.scene.reconstruction import Reconstruction, View
+from simsync_torch.scene.recording import Frame
 from simsync_torch.sync.solution import Certificate
 
 CAMERA = Camera(320, 240, 300.0, 310.0, 158.0, 121.0)
@@ -40,14 +40,13 @@ def make_reconstruction(count=6, *, recording=None, cameras=None, poses=None, po
         local = (world - pose[:3, 3]) @ pose[:3, :3]
         lens = frame.camera.matrix, np.array(frame.camera.distortion or [0.0] * 4)
         pixels = cv2.projectPoints(local, np.zeros(3), np.zeros(3), *lens)[0].reshape(-1, 2)
+        cloud = np.c_[pixels, local[:, 2] / scale].astype(np.float32)
         pixels += rng.normal(0, noise, pixels.shape)
-        local = (local / scale).astype(np.float32)
-        views.append(View(pixels.astype(np.float32), local, colours, local, colours))
+        views.append(View(pixels.astype(np.float32), cloud[:, 2].copy(), colours, cloud, colours))
     edges = np.array([(i, j) for i in range(count) for j in range(i + 1, min(i + 3, count))])
     return Reconstruction(
         recording=recording,
         frames=frames,
-        input_indices=np.arange(count),
         input_count=count,
         views=views,
         poses=poses,

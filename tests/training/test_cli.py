@@ -19,8 +19,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import simsync_torch as ss
 from simsync_torch.cli.main import main as simsync
 from simsync_torch.depth.checkpoint import save_depth
-from simsync_torch.io.rendered import write_room
-from simsync_torch.io.trajectory import read_trajectory
+from simsync_torch.io.formats.trajectory import read_trajectory
+from simsync_torch.synthetic.files import write_room
 from simsync_training.cli import main
 from support.callbacks import Stopped
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from simsync_torch.errors import SimSyncError, SimSyncWarning
-from simsync_torch.io.rendered import write_room
+from simsync_torch.synthetic.files import write_room
 from simsync_training import ClipDataModule, Source
 from simsync_training.clips import Batch, sliding_windows, tiling_windows
 from simsync_training.footage import fit_view

@@ -76,8 +76,8 @@ def _staircase(problem: Problem, best: Evaluation) -> tuple[Evaluation, Tensor]:
 def _climb(problem: Problem, at: Evaluation, top: int) -> tuple[Point, Tensor]:
     """From a local minimum, the relaxation's solution (at rank `top`) and the best bound seen."""
     dual = Dual(problem, at)
-    caution = dual.least_caution()
-    bound = dual.bound(1.5 * caution)
+    shrinkage = dual.least_shrinkage()
+    bound = dual.bound(1.5 * shrinkage)
     # At rank 3 the point is the answer, and must meet the certificate's own tolerance.
     margin = SOLVED_RELAXATION * at.cost * (at.rank > 3) + problem.round_off(at.scales)
     unsolved = ~is_tight(at.cost, bound, margin).cpu().numpy()
@@ -87,18 +87,18 @@ def _climb(problem: Problem, at: Evaluation, top: int) -> tuple[Point, Tensor]:
 
     items = problem.graph.tensor(np.flatnonzero(unsolved))
     rest = problem.of_items(unsolved)
-    higher = _escape(rest, at.select(items), _descent(dual, caution)[items])
+    higher = _escape(rest, at.select(items), _descent(dual, shrinkage)[items])
     found, proven = _climb(rest, minimise(rest, higher), top)
     return result.updated(items, found), torch.maximum(bound, bound.index_copy(0, items, proven))
 
 
-def _descent(dual: Dual, caution: Tensor) -> Tensor:
+def _descent(dual: Dual, shrinkage: Tensor) -> Tensor:
     """[B, N, 4]: a direction v with v Z vᵀ < 0, where there is one.
 
     The cautious Z is barely definite, so inverse iteration with it soon finds the direction that
-    made the caution necessary. Where no caution helped, any direction gives Newton a way in.
+    made the shrinkage necessary. Where no shrinkage helped, any direction gives Newton a way in.
     """
-    chosen, factor = dual.retreat(caution)
+    chosen, factor = dual.shrink(shrinkage)
     difference = pad(dual.multipliers - chosen, (0, 1, 0, 1))
     start = scattered(difference.shape[1], 4, difference) * dual.problem.graph.free[..., None]
     vector = start / dual.at.scales[..., None]
@@ -117,7 +117,7 @@ def _escape(problem: Problem, at: Evaluation, direction: Tensor) -> Evaluation:
 
     def tilted(length: float) -> Evaluation:
         rotations = point.rotations @ torch.linalg.matrix_exp(length * (turn - turn.mT))
-        return problem.settle(Point(rotations, point.scales, point.translations))
+        return problem.solve_translations(Point(rotations, point.scales, point.translations))
 
     best = tilted(0.02)
     for length in (0.1, 0.4, 1.2):

@@ -1,0 +1,207 @@
+"""Turn a reconstruction into the files of the output folder."""
+
+import os
+import time
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+from simsync_torch.errors import SimSyncError
+from simsync_torch.export import folder
+from simsync_torch.export.images import export_images, needs_export
+from simsync_torch.export.polish import PolishError, bundle_adjust
+from simsync_torch.io.formats.colmap import write_colmap
+from simsync_torch.io.formats.nerfstudio import COEFFICIENTS, write_transforms
+from simsync_torch.io.formats.ply import write_ply
+from simsync_torch.io.formats.report import write_report
+from simsync_torch.io.formats.trajectory import write_trajectory
+from simsync_torch.progress import Progress, silent
+from simsync_torch.scene.cloud import stack_clouds
+from simsync_torch.scene.reconstruction import Reconstruction
+from simsync_torch.scene.recording import Recording
+from simsync_torch.scene.sparse import Cloud, SparseModel
+from simsync_torch.scene.tracks import build_model
+
+
+def check_destination(recording: Recording | None, out: Path) -> None:
+    """Refuse, before the work, a folder that this recording's result cannot go to."""
+    images = [f"{folder.IMAGES}/"] if needs_export(recording) else []
+    folder.check_output_folder(out, [*folder.RESULT_FILES, *images])
+    if recording is None:
+        return
+    inputs = [path for path in (recording.source, recording.image_root) if path is not None]
+    if out.exists() and any(out.samefile(path) for path in inputs):
+        raise SimSyncError(
+            f"`out={out}` is the input folder, where the result would mix with your files. "
+            f"Choose a folder of its own, such as {out.resolve()}_result."
+        )
+    exported = (out / folder.IMAGES).resolve()
+    if folder.holds_output(out, folder.IMAGES) and any(
+        path.resolve().is_relative_to(exported) for path in inputs
+    ):
+        raise SimSyncError(
+            f"The input {recording.source} is part of the earlier result in {out}, which this "
+            "run would replace. Choose another `out`."
+        )
+
+
+def write_outputs(
+    reconstruction: Reconstruction, out: Path, *, polish: bool = False, progress: Progress = silent
+) -> list[str]:
+    """Write every output, or none, and return what the user should be told about them."""
+    if not reconstruction.solved.any():
+        return _write_unsolved(reconstruction, out)
+
+    start, seconds = time.perf_counter(), dict(reconstruction.seconds)
+    notices: list[str] = []
+    model, polished = build_model(reconstruction), False
+    if polish:
+        model, polished = _try_polish(model, _has_sensor_depth(reconstruction), notices, progress)
+        seconds["polish"] = time.perf_counter() - start
+        start += seconds["polish"]
+
+    cloud = stack_clouds(reconstruction, model)
+    solved = np.flatnonzero(reconstruction.solved).tolist()
+    timestamps = np.array([reconstruction.frames[i].timestamp for i in solved])
+    with folder.staged_output(out) as stage:
+        write_trajectory(stage / folder.TRAJECTORY, timestamps, reconstruction.poses[solved])
+        if polished:
+            write_trajectory(stage / folder.POLISHED_TRAJECTORY, timestamps, model.poses)
+        model, images = _place_images(reconstruction, model, stage, out, progress)
+        write_colmap(stage / folder.MODEL, model)
+        write_ply(stage / folder.CLOUD, cloud.points, cloud.colours)
+        write_transforms(stage / folder.TRANSFORMS, model, images or Path(), folder.CLOUD)
+        if polished:  # The picture bears the certificate, so it shows the certified poses.
+            cloud = stack_clouds(reconstruction, replace(model, poses=reconstruction.poses[solved]))
+        _draw(stage / folder.OVERVIEW, reconstruction, cloud)
+        notices += _lens_notices(model)
+        seconds["export"] = time.perf_counter() - start
+        report = _describe(replace(reconstruction, seconds=seconds), notices)
+        report["model"] = _describe_model(model, images, polished)
+        write_report(stage / folder.REPORT, report)
+    return notices
+
+
+def _write_unsolved(reconstruction: Reconstruction, out: Path) -> list[str]:
+    earlier = folder.holds_output(out, folder.TRAJECTORY)
+    with folder.staged_output(out, replace=not earlier) as stage:
+        name = folder.UNSOLVED_REPORT if earlier else folder.REPORT
+        write_report(stage / name, _describe(reconstruction, []))
+        if not earlier:
+            nothing = np.empty((0, 3))
+            cloud = Cloud(nothing, nothing.astype(np.uint8), nothing)
+            _draw(stage / folder.OVERVIEW, reconstruction, cloud)
+    return [f"The earlier result in {out} was kept. This run's report is {name}."] * earlier
+
+
+def _has_sensor_depth(reconstruction: Reconstruction) -> bool:
+    recording, kind = reconstruction.recording, reconstruction.settings.get("depth_kind")
+    return recording is not None and recording.has_depth and kind == "metric"
+
+
+def _try_polish(
+    model: SparseModel, sensor_depth: bool, notices: list[str], progress: Progress
+) -> tuple[SparseModel, bool]:
+    """The model, and whether it is polished: a failure must not cost the user their result."""
+    try:
+        for start in progress([model], "Polishing", 1):
+            model = bundle_adjust(start, sensor_depth=sensor_depth)
+    except PolishError as error:
+        notices.append(f"`polish` was given up: {error}. Every file holds the unpolished poses.")
+        return model, False
+    notices.append(
+        f"The certificate is for {folder.TRAJECTORY}. The polished poses have none; they are in "
+        f"{folder.POLISHED_TRAJECTORY}, {folder.MODEL} and {folder.TRANSFORMS}."
+    )
+    return model, True
+
+
+def _place_images(
+    reconstruction: Reconstruction, model: SparseModel, stage: Path, out: Path, progress: Progress
+) -> tuple[SparseModel, Path | None]:
+    """The model under its images' file names, and their folder as seen from `out`."""
+    recording = reconstruction.recording
+    if recording is not None and needs_export(recording):
+        solved = np.flatnonzero(reconstruction.solved).tolist()
+        names = export_images(recording, solved, stage / folder.IMAGES, progress)
+        return replace(model, names=names), Path(folder.IMAGES)
+    if recording is None or recording.image_root is None:
+        return model, None
+    root = recording.image_root.resolve()
+    try:
+        return model, Path(os.path.relpath(root, out.resolve()))
+    except ValueError:  # No relative path leads to another Windows drive.
+        return model, root
+
+
+def _lens_notices(model: SparseModel) -> list[str]:
+    if any(any(camera.distortion[len(COEFFICIENTS) :]) for camera in model.cameras):
+        return [
+            f"{folder.TRANSFORMS} holds only {', '.join(COEFFICIENTS)} of the lens distortion: "
+            f"Nerfstudio has no rational model. Undistort the images with {folder.MODEL}."
+        ]
+    return []
+
+
+def _draw(path: Path, reconstruction: Reconstruction, cloud: Cloud) -> None:
+    from simsync_torch.plots.overview import Overview, draw_overview
+
+    recording = reconstruction.recording
+    source = recording.source if recording else Path(str(reconstruction.settings.get("input", "")))
+    overview = Overview(
+        title=source.resolve().name if recording else source.name or "BAL problem",
+        poses=reconstruction.poses,
+        scales=reconstruction.scales,
+        solved=reconstruction.solved,
+        edges=reconstruction.edges,
+        inlier_counts=reconstruction.inliers.sum(1),
+        false_edges=reconstruction.false_edges,
+        cloud=cloud,
+        certificate=reconstruction.certificate,
+    )
+    draw_overview(path, overview)
+
+
+def _describe(reconstruction: Reconstruction, notices: list[str]) -> dict[str, object]:
+    frames, edges, solved = reconstruction.frames, reconstruction.edges, reconstruction.solved
+    used = reconstruction.inliers.any(1) & solved[edges].all(1)
+    return {
+        "simsync_version": version("simsync-torch"),
+        "certificate": {**vars(reconstruction.certificate), "trajectory": folder.TRAJECTORY},
+        "notices": [*reconstruction.notices, *notices],
+        "settings": reconstruction.settings,
+        "seconds": {stage: round(value, 3) for stage, value in reconstruction.seconds.items()},
+        "input_frames": reconstruction.input_count,
+        "graph": {
+            "edges": len(np.unique(edges[used], axis=0)),
+            "inlier_matches": reconstruction.inliers[used].sum(),
+        },
+        "dropped_edges": [
+            [frames[i].name, frames[j].name]
+            for i, j in np.unique(edges[reconstruction.false_edges], axis=0)
+        ],
+        "frames": [
+            {
+                "name": frame.name,
+                "index": frame.index,
+                "timestamp": frame.timestamp,
+                "solved": solved[i],
+                "scale": reconstruction.scales[i],
+                **({} if solved[i] else {"reason": reconstruction.reasons[i]}),
+            }
+            for i, frame in enumerate(frames)
+        ],
+    }
+
+
+def _describe_model(model: SparseModel, images: Path | None, polished: bool) -> dict[str, object]:
+    errors = model.reprojection_errors()
+    return {
+        "trajectory": folder.POLISHED_TRAJECTORY if polished else folder.TRAJECTORY,
+        "image_folder": images and images.as_posix(),
+        "points": len(model.points),
+        "observations": len(errors),
+        "median_reprojection_error_px": np.median(errors) if len(errors) else None,
+    }

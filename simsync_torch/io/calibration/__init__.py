@@ -1,0 +1,1 @@
+"""Intrinsics in files, and their fit to an image."""

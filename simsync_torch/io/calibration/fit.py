@@ -1,0 +1,159 @@
+"""Giving each image its camera, and catching intrinsics that are not for it."""
+
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import PurePosixPath
+
+from simsync_torch.errors import SimSyncError, SimSyncWarning
+from simsync_torch.geometry.camera import Camera
+from simsync_torch.io.calibration.values import TYPED, Calibration
+from simsync_torch.io.decoding import spellings
+from simsync_torch.io.orientation import Header, Orientation, Size
+from simsync_torch.scene.recording import FrameError
+
+# The principal point's distance from the image centre, as a share of the side. Real lenses stay
+# within about 0.04; intrinsics for twice or half the resolution give 0.25 or more.
+_OFFSET_WARNED = 0.07
+_OFFSET_REFUSED = 0.15
+_MIN_FOCAL_LENGTH = 0.1  # Of the longer side: a field of view of 157°.
+
+Fitted = list[Camera | FrameError]
+
+
+def fit_shared(calibration: Calibration, headers: Sequence[Header]) -> tuple[Fitted, list[str]]:
+    """Fit one calibration to all images.
+
+    It describes the upright images, unless it comes from COLMAP or fits some image only as that
+    is stored. Then it describes the stored pixels, wherever it fits them.
+
+    Returns:
+        Each image's camera or why it has none, and notices.
+    """
+    size = calibration.size or _likeliest_size(calibration, headers)
+    camera = _camera(calibration, size)
+    if _offset(calibration, size) > _OFFSET_REFUSED:
+        message = (
+            f"{calibration.origin}: the principal point ({camera.cx:g}, {camera.cy:g}) is far from "
+            f"the centre of the stated size, {_format(size)}. Unless that is a crop, correct it."
+        )
+        warnings.warn(message, SimSyncWarning, stacklevel=2)
+    prefer_stored = calibration.ignores_orientation or any(
+        _describes_stored(camera, header, prefer_stored=False) for header in headers
+    )
+    fits = {header: _fit(camera, header, prefer_stored, calibration) for header in set(headers)}
+    fitted = [fits[header] for header in headers]
+    good = {header for header, fit in fits.items() if isinstance(fit, Camera)}
+    notices = [f"Intrinsics from {calibration.origin}."] if calibration.origin != TYPED else []
+    if scaled := sorted({h.size for h in good if size not in (h.size, h.stored_size)}):
+        sizes = ", ".join(map(_format, scaled[:4]))
+        notices.append(f"The intrinsics were scaled from {_format(size)} for images of {sizes}.")
+    if turned := [header for header in good if header.orientation]:
+        stored = any(_describes_stored(camera, header, prefer_stored) for header in turned)
+        meaning = "the pixels as stored, and turned with them" if stored else "the upright images"
+        notices.append(f"Images were turned upright; the intrinsics are taken to be for {meaning}.")
+    return fitted, notices
+
+
+def fit_each(
+    calibrations: dict[str, Calibration], names: Sequence[str], headers: Sequence[Header]
+) -> tuple[Fitted, list[str]]:
+    """Fit each image's own calibration, found by its name or else its file name."""
+    by_name = {name: entry for key, entry in calibrations.items() for name in spellings(key)}
+    uses = Counter(PurePosixPath(name).name for name in by_name)
+    by_file = {
+        PurePosixPath(n).name: e for n, e in by_name.items() if uses[PurePosixPath(n).name] == 1
+    }
+    origin = next((entry.origin for entry in calibrations.values()), TYPED)
+    fitted: Fitted = []
+    notices: dict[str, None] = {}
+    for name, header in zip(names, headers, strict=True):
+        if calibration := by_name.get(name) or by_file.get(PurePosixPath(name).name):
+            cameras, remarks = fit_shared(calibration, [header])
+            fitted += cameras
+            notices |= dict.fromkeys(remarks)
+        else:
+            fitted.append(FrameError(f"{origin} has no camera for it. Check the images' names."))
+    return fitted, list(notices)
+
+
+def fit_exif(headers: Sequence[Header]) -> tuple[Fitted, list[str]]:
+    """Cameras with each photo's own focal length, and the principal point at the centre."""
+    fitted: Fitted = []
+    for header in headers:
+        (width, height), focal = header.size, header.focal_length
+        if focal is None:
+            fitted.append(FrameError("it has no focal length in its EXIF data. Give `intrinsics`."))
+        else:
+            fitted.append(Camera(width, height, focal, focal, (width - 1) / 2, (height - 1) / 2))
+    lengths = sorted({round(header.focal_length) for header in headers if header.focal_length})
+    span = f"{lengths[0]}" + f" to {lengths[-1]}" * (len(lengths) > 1)
+    return fitted, [
+        f"No intrinsics were given, so the focal length is taken from EXIF ({span} pixels). "
+        "It may be a few per cent off; a calibration as `intrinsics` is more accurate."
+    ]
+
+
+def _format(size: Size) -> str:
+    return f"{size[0]}x{size[1]}"
+
+
+def _offset(calibration: Calibration, size: Size) -> float:
+    centre = calibration.cx, calibration.cy
+    return max(abs((c + 0.5) / side - 0.5) for c, side in zip(centre, size, strict=True))
+
+
+def _likeliest_size(calibration: Calibration, headers: Sequence[Header]) -> Size:
+    """The image size that a calibration without one is for, judged by its principal point."""
+    counts = Counter(size for header in headers for size in (header.size, header.stored_size))
+    size = min(
+        counts, key=lambda size: (max(_offset(calibration, size), _OFFSET_WARNED), -counts[size])
+    )
+    offset = _offset(calibration, size)
+    finding = (
+        f"{calibration.origin}: the principal point ({calibration.cx:g}, {calibration.cy:g}) is "
+        f"far from the centre of the {_format(size)} images, so the intrinsics seem to be for "
+        "another size. Give fx,fy,cx,cy in these images' pixels, or state the size that they are "
+        'for in a JSON file with "fx", "fy", "cx", "cy", "width" and "height".'
+    )
+    if offset > _OFFSET_REFUSED:
+        raise SimSyncError(finding)
+    if offset > _OFFSET_WARNED:
+        warnings.warn(finding, SimSyncWarning, stacklevel=2)
+    return size
+
+
+def _camera(calibration: Calibration, size: Size) -> Camera:
+    c = calibration
+    if min(c.fx, c.fy) < _MIN_FOCAL_LENGTH * max(size):
+        raise SimSyncError(
+            f"{c.origin}: a focal length of {c.fx:g} is too short for {_format(size)} images. "
+            "Give it in pixels, not in millimetres or as a share of the width."
+        )
+    return Camera(*size, c.fx, c.fy, c.cx, c.cy, c.distortion)
+
+
+def _is_resized(camera: Camera, size: Size) -> bool:
+    """Whether `size` is the camera's times one factor, but for rounding each side."""
+    sx, sy = size[0] / camera.width, size[1] / camera.height
+    return abs(sx - sy) <= max(1, sx) / min(camera.width, camera.height)
+
+
+def _describes_stored(camera: Camera, header: Header, prefer_stored: bool) -> bool:
+    fits_upright = _is_resized(camera, header.size)
+    return _is_resized(camera, header.stored_size) and (prefer_stored or not fits_upright)
+
+
+def _fit(
+    camera: Camera, header: Header, prefer_stored: bool, calibration: Calibration
+) -> Camera | FrameError:
+    turn = header.orientation if _describes_stored(camera, header, prefer_stored) else Orientation()
+    size = turn.turn_size(header.size)
+    if not _is_resized(camera, size):
+        return FrameError(
+            f"it is {_format(header.size)}, but the intrinsics from {calibration.origin} are for "
+            f"{camera.width}x{camera.height}, which has another shape. Give intrinsics for this "
+            "size, or a COLMAP model with a camera for each image."
+        )
+    same = size == (camera.width, camera.height)
+    return turn.turn_camera(camera if same else camera.resized(*size))

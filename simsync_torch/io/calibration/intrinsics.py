@@ -1,0 +1,199 @@
+"""Reading `intrinsics`: numbers, or a file whose content tells its format."""
+
+import json
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from simsync_torch.errors import SimSyncError
+from simsync_torch.io import limits
+from simsync_torch.io.calibration.colmap import is_camera_row, read_colmap_cameras
+from simsync_torch.io.calibration.keys import from_document
+from simsync_torch.io.calibration.values import (
+    TYPED,
+    Calibration,
+    from_numbers,
+    refuse_other_models,
+)
+from simsync_torch.io.decoding import read_text
+from simsync_torch.io.depth.arrays import read_array
+from simsync_torch.io.names import exists
+from simsync_torch.io.text import Row, below_headings, checking_decimal_marks, split_rows, to_number
+from simsync_torch.scene.recording import FrameError
+
+Intrinsics = Calibration | dict[str, Calibration]  # For all images, or for each by its name.
+
+# What numpy, torch, OpenCV and LaTeX print around the numbers of a matrix.
+_DECORATION = re.compile(
+    r"\b(?:dtype|device|grad_fn|requires_grad|shape)\s*=\s*(?:\([^)]*\)|[^\s,)]+)"
+    r"|\\(?:begin|end)\{\w+\}|(?<![\w.])[A-Za-z_][\w.]*(?=\()|[\[\](){}&\\]"
+)
+_PATH_LIKE = re.compile(r"[/\\]|\.[A-Za-z]{2,4}$|^[A-Za-z][\w-]*$")
+_UNPRINTABLE = re.compile("[\x80-\xa0\u202f]")  # No-break spaces, and remains of a code page.
+_LABEL = re.compile(r"^[^#%\n]*[=:]", re.MULTILINE)
+_NAMED_NUMBER = re.compile(
+    r"(?<![\w.])([A-Za-z][\w.]*+)\s*+[=:]?\s*+([-+−]?[\d.][^\s;]*?)(?=,?(?:[\s;)]|$)|,[A-Za-z])"
+)
+_FX = re.compile(r"(?<![a-z])f_?x\b", re.IGNORECASE)
+_YAML_SECTION = re.compile(
+    r"^%YAML|^[ \t]*(?:data|K|intrinsics|camera_matrix)\s*:\s*(?:\[|\n\s*-|!!)",
+    re.MULTILINE | re.IGNORECASE,
+)
+
+
+def read_intrinsics(given: str | Path) -> Intrinsics:
+    """Read intrinsics typed on the command line, or from a file or a COLMAP model's folder."""
+    text = str(given)
+    if not exists(text):
+        if _PATH_LIKE.search(text) or not re.search(r"\d", text):
+            raise SimSyncError(
+                f"`intrinsics={text}` is neither a file nor numbers. Give fx,fy,cx,cy or the "
+                "path of a calibration file."
+            )
+        return _parse(text, Path(TYPED))
+    path = Path(text)
+    if path.is_dir():
+        models = (
+            path / sub / f"cameras.{end}" for sub in ("", "0", "sparse/0") for end in ("bin", "txt")
+        )
+        if (cameras := next((model for model in models if model.is_file()), None)) is None:
+            raise SimSyncError(
+                f"`intrinsics={path}` is a folder without COLMAP cameras. Give a file."
+            )
+        return read_colmap_cameras(cameras)
+    if path.suffix.lower() == ".bin":
+        return read_colmap_cameras(path)
+    if path.suffix.lower() == ".npy":
+        try:
+            return from_numbers(text, read_array(path).ravel()[:100].astype(float).tolist())
+        except FrameError as error:
+            raise SimSyncError(str(error)) from error
+    return _parse(read_text(path, limits.MAX_CALIBRATION_BYTES), path)
+
+
+def _parse(text: str, path: Path) -> Intrinsics:
+    text = _UNPRINTABLE.sub(" ", text)
+    start, suffix = text.lstrip()[:1], path.suffix.lower()
+    if not start:
+        raise SimSyncError(f"{path} is empty. Write fx, fy, cx and cy, or a 3x3 matrix, in it.")
+    if start == "<":
+        raise SimSyncError(
+            f"{path} is XML, which is not read. Save the calibration as YAML or JSON."
+        )
+    try:
+        if suffix == ".json" or (start == "{" and _has_keys(text)):
+            return from_document(str(path), _load_json(text, path))
+        if suffix in (".yaml", ".yml") or _YAML_SECTION.search(text):
+            return from_document(str(path), _load_yaml(text, path))
+    except RecursionError:
+        raise SimSyncError(
+            f"{path} is nested too deeply. Check that this is the right file."
+        ) from None
+    rows = list(checking_decimal_marks(split_rows(text, path, single_column=True)))
+    first = next(below_headings(rows), None)
+    if first is not None and is_camera_row(first) and path != Path(TYPED):
+        return read_colmap_cameras(path)
+    refuse_other_models(str(path), text)
+    if named := _named_numbers(text, rows, path):
+        return from_document(str(path), named)
+    return _printed_matrix(text, path)
+
+
+def _has_keys(text: str) -> bool:
+    return re.search(r"""["']\s*:""", text) is not None
+
+
+def _unique(pairs: Iterable[tuple[Any, Any]], path: Path) -> dict[Any, Any]:
+    """A mapping in which a repeated key cannot silently replace the first."""
+    mapping: dict[Any, Any] = {}
+    for key, value in pairs:
+        if mapping.setdefault(str(key), value) is not value and mapping[str(key)] != value:
+            raise SimSyncError(f"{path} gives {key} twice, with different values. Keep one.")
+    return mapping
+
+
+def _load_json(text: str, path: Path) -> object:
+    try:
+        return json.loads(
+            text, parse_int=float, object_pairs_hook=lambda pairs: _unique(pairs, path)
+        )
+    except json.JSONDecodeError as error:
+        # Comments, trailing commas and single quotes, as people and Python write them, are YAML.
+        relaxed = re.sub(r"(?<!\S)//.*|/\*[\s\S]*?\*/", "", text).replace("\t", " ")
+        try:
+            if not re.search(r":\s*-?\d+,\d", relaxed):  # YAML would cut 517,3 in two.
+                return _load_yaml(relaxed, path)
+        except SimSyncError:
+            pass
+        raise SimSyncError(
+            f"{path}, line {error.lineno}: this is not valid JSON ({error.msg}). Correct the line."
+        ) from error
+
+
+def _load_yaml(text: str, path: Path) -> object:
+    """Strings, lists and mappings only: no tag is acted on, `!!opencv-matrix` or any other."""
+    import yaml
+
+    def plain(node: yaml.Node, seen: set[int]) -> object:
+        if isinstance(node, yaml.ScalarNode):
+            return node.value
+        if id(node) in seen or "python/object" in node.tag:
+            raise SimSyncError(
+                f"{path}, line {node.start_mark.line + 1}: YAML aliases and Python objects are "
+                "not loaded. Write the numbers as plain lists."
+            )
+        seen.add(id(node))
+        if isinstance(node, yaml.SequenceNode):
+            return [plain(item, seen) for item in node.value]
+        return _unique(((plain(key, seen), plain(value, seen)) for key, value in node.value), path)
+
+    # OpenCV writes a directive that is not YAML, and its older versions no space after a colon.
+    text = re.sub(r"^ *%YAML.*", "", text, flags=re.MULTILINE).expandtabs(4)
+    text = re.sub(r"^( *[\w.]+:)(?=[-\d\[])", r"\1 ", text, flags=re.MULTILINE)
+    try:
+        nodes = [node for node in yaml.compose_all(text, yaml.BaseLoader) if node.value]
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        where = f"{path}, line {mark.line + 1}" if mark else str(path)
+        problem = getattr(error, "problem", None) or getattr(error, "reason", "")
+        raise SimSyncError(f"{where}: this is not valid YAML ({problem}). Correct it.") from error
+    documents = [plain(node, set()) for node in nodes]
+    return documents[0] if len(documents) == 1 else documents
+
+
+def _named_numbers(text: str, rows: list[Row], path: Path) -> dict[str, str] | None:
+    """Numbers that a header line names, or that follow their names as in `fx = 517.3`."""
+    data = list(below_headings(rows))
+    if len(data) == 1:
+        for line in reversed(text.split("\n")[: data[0].line - 1]):
+            names = re.findall(r"[A-Za-z]\w*", re.sub(r"\[.*?\]|\(.*?\)|^.*:", "", line))
+            if _FX.search(line) and len(set(names)) == len(names) == len(data[0].fields):
+                return dict(zip(names, data[0].fields, strict=True))
+    pairs = [pair for row in rows for pair in _NAMED_NUMBER.findall(_name_value(row))]
+    names = [name for name, _ in pairs]
+    if not any(map(_FX.search, names)):
+        return None
+    for row in rows:
+        # Numbers that follow one name in a list must not be dropped: "distortion = 0.1 0.2 0 0".
+        rest, named = _NAMED_NUMBER.subn("", _name_value(row))
+        if re.search(r"(?<![\w.])\d" if named else r"\[\s*-?\d", rest):
+            raise row.error("each number needs its own name here, as in `k1 = 0.1`. Correct it.")
+    return _unique(pairs, path)
+
+
+def _name_value(row: Row) -> str:
+    is_pair = len(row.fields) == 2 and to_number(row.fields[1]) is not None
+    return " ".join(row.fields) if is_pair else row.text
+
+
+def _printed_matrix(text: str, path: Path) -> Calibration:
+    bare = _LABEL.sub("", _DECORATION.sub(" ", text))
+    numbers: list[float] = []
+    factor = 1.0
+    for row in below_headings(split_rows(bare, path, single_column=True)):
+        if row.fields[1:] == ("*",):  # MATLAB prints a common factor first: "1.0e+03 *".
+            factor = row.number(0)
+        elif not row.is_heading or re.search(r"\d", row.text):
+            numbers += [factor * number for number in row.numbers()]
+    return from_numbers(str(path), numbers)

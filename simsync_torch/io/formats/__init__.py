@@ -1,0 +1,1 @@
+"""Trajectories, models, clouds and reports in files."""

@@ -1,0 +1,49 @@
+"""Cameras as Nerfstudio's transforms.json."""
+
+import json
+from pathlib import Path, PurePath
+
+import numpy as np
+
+from simsync_torch.geometry.camera import Camera
+from simsync_torch.io.formats.colmap import HALF_PIXEL
+from simsync_torch.scene.sparse import SparseModel
+
+# OpenGL's camera has y up and z backwards. The world stays as it is, and with it the cloud.
+_OPENCV_FROM_OPENGL = np.diag([1.0, -1.0, -1.0, 1.0])
+
+# Nerfstudio's k4 multiplies r⁸, while OpenCV's begins a denominator: only these five carry over.
+COEFFICIENTS = ("k1", "k2", "p1", "p2", "k3")
+
+
+def write_transforms(path: Path, model: SparseModel, image_folder: PurePath, cloud: str) -> None:
+    """Write the model's cameras. `image_folder` and `cloud` are relative to the file's folder."""
+    shared = len(set(model.cameras)) == 1
+    frames = [
+        {
+            "file_path": (image_folder / name).as_posix(),
+            "transform_matrix": (pose @ _OPENCV_FROM_OPENGL).tolist(),
+            **({} if shared else _intrinsics(camera)),
+        }
+        for name, camera, pose in zip(model.names, model.cameras, model.poses, strict=True)
+    ]
+    document = {
+        "camera_model": "OPENCV",
+        **(_intrinsics(model.cameras[0]) if shared else {}),
+        "ply_file_path": cloud,
+        "frames": frames,
+    }
+    path.write_text(json.dumps(document, indent=1, allow_nan=False) + "\n", encoding="ascii")
+
+
+def _intrinsics(camera: Camera) -> dict[str, float]:
+    return {
+        "w": int(camera.width),
+        "h": int(camera.height),
+        "fl_x": float(camera.fx),
+        "fl_y": float(camera.fy),
+        "cx": float(camera.cx + HALF_PIXEL),
+        "cy": float(camera.cy + HALF_PIXEL),
+        **dict.fromkeys(COEFFICIENTS[:4], 0.0),
+        **dict(zip(COEFFICIENTS, map(float, camera.distortion), strict=False)),
+    }

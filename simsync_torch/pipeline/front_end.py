@@ -1,0 +1,137 @@
+"""From an input on disk to matched keypoints with their depth."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from simsync_torch.datasets.bal import bal_views, shared_points
+from simsync_torch.datasets.opening import open_recording, parse_frames
+from simsync_torch.errors import SimSyncError
+from simsync_torch.export.outputs import check_destination
+from simsync_torch.geometry.camera import Camera
+from simsync_torch.geometry.lifting import Correspondences
+from simsync_torch.io.formats.bal import is_bal, read_bal
+from simsync_torch.matching.checks import check_count
+from simsync_torch.model.simsync import SimSync
+from simsync_torch.pipeline.observe import observe
+from simsync_torch.pipeline.settings import Settings
+from simsync_torch.progress import Progress, Stopwatch, silent
+from simsync_torch.scene.reconstruction import View
+from simsync_torch.scene.recording import Frame, Recording
+from simsync_torch.sync.solve import check_size
+
+
+@dataclass(frozen=True)
+class Matched:
+    """An input after the front end: no image or depth map is needed from here on."""
+
+    recording: Recording | None
+    frames: Sequence[Frame]
+    input_count: int
+    views: Sequence[View]
+    problems: dict[int, str]  # frames that could not be read
+    edges: NDArray[np.int64]  # [E, 2]
+    matches: NDArray[np.int32]  # [E, K, 2] keypoints, -1 for padding
+    model: SimSync  # holds the stages
+    settings: Settings
+    seconds: Stopwatch
+
+    def correspondences(self) -> Correspondences:
+        """A batch of one on the run's device: every view's keypoints, and one for the padding."""
+        cameras = [frame.camera or Camera(1, 1, 1, 1, 0, 0) for frame in self.frames]
+        pinhole = [c.undistort(view.keypoints) for c, view in zip(cameras, self.views, strict=True)]
+        pixels, counts = np.concatenate([*pinhole, [[0, 0]]]), list(map(len, pinhole))
+        depth = np.concatenate([*(view.depth for view in self.views), [0]])
+        present, starts = self.matches[..., :1] >= 0, np.cumsum([0, *counts], dtype=np.int32)
+        arrays = (
+            np.nan_to_num(pixels),
+            np.where(np.isfinite(pixels).all(1), depth, 0),
+            np.append(np.repeat(np.arange(len(counts)), counts), 0),
+            np.where(present, starts[self.edges][:, None] + self.matches, starts[-1])[None],
+            self.edges[None],
+            present[None, ..., 0].astype(np.float32),
+            np.array([[camera.matrix for camera in cameras]]),
+            np.array([[(camera.width, camera.height) for camera in cameras]], float),
+        )
+        device, parts = torch.device(self.settings.device), list(map(torch.from_numpy, arrays))
+        if device.type == "mps":  # It has no float64.
+            parts = [part.float() if part.is_floating_point() else part for part in parts]
+        return Correspondences(*(part.to(device) for part in parts))
+
+
+def match_input(
+    settings: Settings, out: Path | None = None, progress: Progress = silent
+) -> Matched:
+    """The front end, for images or for a BAL file. `out` is only checked, before the work."""
+    device, model, seconds = settings.build_device(), settings.build_model(), Stopwatch()
+    if settings.input.is_file() and is_bal(settings.input):
+        if out is not None:
+            check_destination(None, out)
+        return _match_bal(settings, model, seconds)
+
+    recording = open_recording(
+        settings.input,
+        intrinsics=settings.intrinsics,
+        frames=settings.frames,
+        depth=settings.depth_folder,
+        depth_kind=settings.depth_kind,
+        depth_scale=settings.depth_scale,
+        own_depth=settings.depth is None,
+    )
+    if out is not None:
+        check_destination(recording, out)
+    check_size(model.layer.solver, len(recording.frames))
+    model.matcher = settings.build_matcher([frame.name for frame in recording.frames], device)
+    if not recording.has_depth:  # Last, since it may be a download.
+        from simsync_torch.depth.huggingface import DEFAULT_MODEL
+
+        settings = replace(settings, depth=(network := settings.depth or f"hf:{DEFAULT_MODEL}"))
+        model._set_network(network)
+    model.eval().to(device)
+    seconds.lap("open")
+
+    reading = "Reading frames" if model.network is None else "Predicting depth"
+    found = list(progress(observe(recording, model, device), reading, len(recording.frames)))
+    seconds.lap("features")
+    links = model.matcher.link([frame.features for frame in found], progress)
+    seconds.lap("matching")
+    return Matched(
+        recording=recording,
+        frames=recording.frames,
+        input_count=recording.total_frames,
+        views=[frame.view for frame in found],
+        problems={index: frame.problem for index, frame in enumerate(found) if frame.problem},
+        edges=links.edges.numpy(),
+        matches=links.indices.numpy(),
+        model=model,
+        settings=settings,
+        seconds=seconds,
+    )
+
+
+def _match_bal(settings: Settings, model: SimSync, seconds: Stopwatch) -> Matched:
+    plain = Settings(settings.input)
+    for name in ("intrinsics", "depth", "depth_scale", "drop_farthest", "matcher", "rank_by"):
+        if getattr(settings, name) != getattr(plain, name):
+            raise SimSyncError(
+                f"`{name}` does not apply to {settings.input}: a BAL file brings its own cameras, "
+                "depth and matches. Leave it out."
+            )
+    most = check_count("max_matches", settings.max_matches, 3)
+    problem = read_bal(settings.input)
+    count = len(problem.cameras)
+    chosen = range(count)[parse_frames(settings.frames or ":")]
+    if not chosen:
+        raise SimSyncError(f"`frames={settings.frames}` selects none of the {count} cameras.")
+    check_size(model.layer.solver, len(chosen))
+    frames = [Frame(str(i), float(i), problem.cameras[i], index=i) for i in chosen]
+    seconds.lap("open")
+    views, point_ids = bal_views(problem, chosen)
+    graph = settings.build_graph([frame.name for frame in frames])
+    edges, matches = shared_points(point_ids, graph, most)
+    seconds.lap("matching")
+    return Matched(None, frames, count, views, {}, edges, matches, model, settings, seconds)

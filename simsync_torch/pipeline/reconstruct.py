@@ -1,0 +1,83 @@
+"""`reconstruct`: all that `simsync run` does, as one call."""
+
+import os
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from simsync_torch.errors import SimSyncError
+from simsync_torch.export.outputs import check_destination, write_outputs
+from simsync_torch.export.polish import check_available
+from simsync_torch.pipeline.back_end import solve_matched
+from simsync_torch.pipeline.front_end import match_input
+from simsync_torch.pipeline.settings import Settings
+from simsync_torch.progress import Progress, silent
+from simsync_torch.scene.reconstruction import Reconstruction
+
+
+class Result:
+    """What `reconstruct` found for N frames. The world is the first solved one.
+
+    Attributes:
+        poses, scales, solved, certificate: as in a `Solution`, in float64 on the CPU. The
+            certificate is for the solved frames.
+        intrinsics: [N, 3, 3], NaN for a frame that could not be read.
+        names: the frames' names.
+        notices: what was assumed or left out, as sentences.
+    """
+
+    def __init__(self, scene: Reconstruction, polish: bool, progress: Progress) -> None:
+        self._scene, self._polish, self._progress = scene, polish, progress
+        arrays = scene.poses, scene.scales, scene.solved
+        self.poses, self.scales, self.solved = (torch.from_numpy(a.copy()) for a in arrays)
+        cameras = [f.camera.matrix if f.camera else np.full((3, 3), np.nan) for f in scene.frames]
+        self.intrinsics = torch.from_numpy(np.array(cameras))
+        self.certificate = scene.certificate
+        self.names, self.notices = [frame.name for frame in scene.frames], list(scene.notices)
+
+    def save(self, out: str | os.PathLike[str]) -> list[str]:
+        """Write the folder that `simsync run` writes, whole or not at all. Returns its notices."""
+        check_destination(self._scene.recording, Path(out))
+        return write_outputs(self._scene, Path(out), polish=self._polish, progress=self._progress)
+
+
+def reconstruct(
+    input: str | os.PathLike[str],
+    *,
+    out: str | os.PathLike[str] | None = None,
+    polish: bool = False,
+    progress: Progress = silent,
+    **options: Any,
+) -> Result:
+    """Find and certify the camera poses of a video, a folder of images or a data set.
+
+    Args:
+        out: a folder that you mean to `save` to. It is checked before the work, and not written.
+        polish: let `save` add a bundle adjustment by pycolmap.
+        progress: wraps each long loop, as `progress(items, description, total)`.
+        options: the other flags of `simsync run`, such as `depth_kind="inverse"`.
+    """
+    known = [field.name for field in fields(Settings)][1:]
+    if unknown := sorted(options.keys() - known):
+        raise SimSyncError(f"`{unknown[0]}` is not an option. Choose from: {', '.join(known)}.")
+    if polish:
+        check_available()
+    given = {name: _as_typed(name, value) for name, value in options.items() if value is not None}
+    matched = match_input(Settings(Path(input), **given), Path(out) if out else None, progress)
+    return Result(solve_matched(matched, progress), polish, progress)
+
+
+def _as_typed(name: str, value: Any) -> Any:
+    """A path, a device, a slice or a camera's numbers, as they are typed on the command line."""
+    if isinstance(value, os.PathLike | torch.device):
+        return str(value)
+    if isinstance(value, slice):
+        return ":".join("" if n is None else str(n) for n in (value.start, value.stop, value.step))
+    if name == "intrinsics" and not isinstance(value, str):
+        return ",".join(map(str, np.ravel(value.tolist() if hasattr(value, "tolist") else value)))
+    if isinstance(value, bool | int | float) and name in ("frames", "depth", "graph"):
+        raise SimSyncError(f"{name} is {value!r}. Give it as text, as on the command line.")
+    return value

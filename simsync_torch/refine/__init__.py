@@ -1,0 +1,1 @@
+"""Correcting each frame's depth by descending through the layer."""

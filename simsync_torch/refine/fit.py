@@ -1,0 +1,92 @@
+"""Refinement: correct each frame's depth by descending through the layer.
+
+The layer turns corrected depth into poses, and those carry every match into the other camera.
+How far it lands from its partner is the loss; a Gaussian prior keeps the correction small and
+smooth wherever the matches have little to say. No reference pose or depth is involved.
+"""
+
+import math
+from dataclasses import replace
+from itertools import islice
+from numbers import Integral
+
+import torch
+from torch import Tensor
+
+from simsync_torch.errors import SimSyncError
+from simsync_torch.geometry.lifting import Lifted
+from simsync_torch.progress import Progress, silent
+from simsync_torch.refine.correction import DepthCorrection
+from simsync_torch.refine.lbfgs import minimise
+from simsync_torch.refine.objective import Objective, Prior
+from simsync_torch.refine.sample import subsample
+from simsync_torch.robust.filter import OutlierFilter
+from simsync_torch.sync.layer import InnerLayer, SyncLayer
+
+DEFAULT_STEPS = 20
+
+MATCHES_PER_CLIP = 20_000
+"""The inliers that a step solves with, out of three times as many candidates."""
+
+ROUNDS = 5
+"""How often the inliers are chosen, and the noise is measured, on the depth as it then is."""
+
+
+def fit_correction(
+    lifted: Lifted,
+    layer: SyncLayer,
+    outlier_filter: OutlierFilter,
+    steps: int,
+    progress: Progress = silent,
+) -> DepthCorrection:
+    """Fit each frame's correction, in every clip of the batch and every part of its graph.
+
+    It computes its own gradients, in any grad mode, and none reaches the caller's tensors.
+
+    Args:
+        lifted: the matches with their uncorrected depth, outliers included.
+        steps: each is one solve and its backward pass.
+    """
+    if not isinstance(steps, Integral) or steps < 0:
+        raise SimSyncError(f"refine is {steps!r}. Pass a number of steps, or 0 for no refinement.")
+    device = lifted.weights.device
+    with (
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        torch.autocast(device.type, enabled=False),
+    ):
+        lifted = _own_copy(lifted)
+        prior = Prior(lifted)
+        parameters = prior.mean()
+        if steps == 0 or not lifted.weights.any():
+            return prior.correction(parameters)
+
+        layer = InnerLayer(layer)
+        candidates = subsample(lifted, 3 * MATCHES_PER_CLIP)
+        ticks = iter(progress(range(steps), "Refining depth", steps))
+        rounds = min(ROUNDS, math.ceil(steps / 2))
+        for index in range(rounds):
+            selection = outlier_filter(prior.correction(parameters).matches(candidates), layer)
+            inliers = replace(candidates, weights=candidates.weights * selection.weights)
+            if not inliers.weights.any():
+                break
+            sample = subsample(inliers, MATCHES_PER_CLIP)
+            if index == 0:
+                prior = Prior(lifted, Objective(sample, prior, layer, parameters).noise[:, 1])
+            objective = Objective(sample, prior, layer, parameters)
+            share = islice(ticks, (steps + index) // rounds)
+            parameters = minimise(objective, parameters, objective.curvature(), share)
+        for _ in ticks:  # let the progress bar finish
+            pass
+        return prior.correction(parameters)
+
+
+def _own_copy(lifted: Lifted) -> Lifted:
+    """Detached copies, which unlike the tensors of inference mode may enter a graph."""
+    dtype = torch.promote_types(lifted.points_i.dtype, torch.float32)
+    copies = {
+        name: part.detach().to(dtype if part.is_floating_point() else part.dtype, copy=True)
+        for name, part in vars(lifted).items()
+        if isinstance(part, Tensor)
+    }
+    return replace(lifted, **copies)

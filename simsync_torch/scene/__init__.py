@@ -1,0 +1,1 @@
+"""What a recording and its result are."""

@@ -1,0 +1,46 @@
+"""The result of a run on a recording, ready to be written."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simsync_torch.scene.recording import Frame, Recording
+from simsync_torch.sync.solution import Certificate
+
+
+@dataclass(frozen=True)
+class View:
+    """What is kept of a frame once its image and depth map have been let go."""
+
+    keypoints: NDArray[np.float32]  # [K, 2] in the image's pixels, lens distortion included
+    depth: NDArray[np.float32]  # [K] z, 0 for none
+    colours: NDArray[np.uint8]  # [K, 3]
+    cloud: NDArray[np.float32]  # [C, 3] a thinned depth map: pixels (x, y) as above, and z
+    cloud_colours: NDArray[np.uint8]  # [C, 3]
+
+
+@dataclass(frozen=True)
+class Reconstruction:
+    """N frames in input order, solved or not. The world is the first solved frame.
+
+    A point p, lifted from a view, lies at R (s p) + t, with the frame's pose and scale.
+    """
+
+    recording: Recording | None  # None for a BAL problem, which has no images
+    frames: Sequence[Frame]
+    input_count: int  # the frames of the whole input, selected or not
+    views: Sequence[View]
+    poses: NDArray[np.float64]  # [N, 4, 4] camera to world
+    scales: NDArray[np.float64]  # [N]
+    solved: NDArray[np.bool_]  # [N]
+    reasons: dict[int, str]  # why each unsolved frame was left out
+    certificate: Certificate  # for the solved frames
+    edges: NDArray[np.int64]  # [E, 2] the matched pairs; a pair may repeat
+    matches: NDArray[np.int32]  # [E, K, 2] indices into the two views' keypoints, -1 for padding
+    inliers: NDArray[np.bool_]  # [E, K] the matches that the poses rest on
+    false_edges: NDArray[np.bool_]  # [E] dropped for contradicting the rest of the graph
+    settings: dict[str, object]  # plain JSON values
+    seconds: dict[str, float]  # by stage
+    notices: Sequence[str]

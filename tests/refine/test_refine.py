@@ -1,0 +1,191 @@
+from dataclasses import replace
+
+import pytest
+import torch
+from torch.nn.functional import interpolate
+
+from simsync_torch import metrics
+from simsync_torch.depth.kinds import to_depth
+from simsync_torch.errors import SimSyncError
+from simsync_torch.geometry.lifting import Correspondences, lift, sample_depth
+from simsync_torch.matching import FrameMatcher
+from simsync_torch.model.simsync import SimSync
+from simsync_torch.refine.fit import fit_correction
+from simsync_torch.refine.lbfgs import minimise
+from simsync_torch.refine.sample import subsample
+from simsync_torch.robust import OutlierFilter
+from simsync_torch.sync.layer import SyncLayer
+from simsync_torch.synthetic.room import render_room
+
+FRAMES, SIZE = 6, (120, 160)
+
+
+def matched_room(**options):
+    room = render_room(FRAMES, size=SIZE, **options)
+    return room, FrameMatcher(graph="exhaustive", max_matches=150)(room.images)
+
+
+@pytest.fixture(scope="module")
+def scene():
+    return matched_room(step=0.15)
+
+
+def like_midas(depth, seed=0):
+    """Smoothly bent inverse depth, with a scale and a shift of each frame's own."""
+    generator = torch.Generator().manual_seed(seed)
+    bend = interpolate(torch.randn(FRAMES, 1, 3, 3, generator=generator), SIZE, mode="bicubic")
+    scale, shift = torch.rand(2, FRAMES, 1, 1, generator=generator)
+    return (100 + 900 * scale) * ((0.04 * bend[:, 0]).exp() / depth - 0.05 - 0.2 * shift)
+
+
+def lifted_at(depth, room, matches):
+    """Lift one clip's matches with each of the [B, N, h, w] maps."""
+    batch, size = len(depth), SIZE[::-1]
+    edges, pixels_i, pixels_j, weights = (
+        part.expand(batch, *part.shape) for part in vars(matches).values()
+    )
+    depths = [
+        sample_depth(depth, edges[..., k], p, size) for k, p in enumerate([pixels_i, pixels_j])
+    ]
+    cameras = room.intrinsics.expand(batch, FRAMES, 3, 3)
+    sizes = torch.tensor(size).expand(batch, FRAMES, 2)
+    return lift(
+        Correspondences.from_pairs((pixels_i, pixels_j), depths, edges, weights, cameras, sizes)
+    )
+
+
+def fit(lifted, steps=2, layer=None):
+    return fit_correction(lifted, layer or SyncLayer(), OutlierFilter(), steps)
+
+
+@pytest.fixture(scope="module")
+def bent(scene):
+    depth = to_depth(like_midas(scene[0].depth), "inverse")[None]
+    return depth, lifted_at(depth, *scene)
+
+
+@pytest.fixture(scope="module")
+def fitted(bent):
+    return fit(bent[1])
+
+
+@pytest.mark.parametrize("scale", ["staged", "fixed"])
+def test_refinement_recovers_poses_and_depth_from_shifted_inverse_depth(scene, scale):
+    room, matches = scene
+    maps = like_midas(room.depth)
+    assert (maps < 0).any()
+    plain, refined = (
+        SimSync(layer=SyncLayer(scale), depth_kind="inverse", refine=steps)(
+            room.images, room.intrinsics, matches, maps
+        )
+        for steps in (0, None)
+    )
+    assert refined.certificate.certified
+    assert metrics.ate(refined.poses, room.poses) < metrics.ate(plain.poses, room.poses) / 3
+    before, after = (metrics.abs_rel(e.depth, room.depth).mean() for e in (plain, refined))
+    assert after < before / (3 if scale == "staged" else 2)
+
+
+@pytest.mark.parametrize("step", [0.15, 0.0005])
+def test_good_depth_is_left_alone_with_parallax_or_without(step):
+    room, matches = matched_room(step=step)
+    correction = fit(lifted_at(room.depth[None], room, matches), steps=6)
+    assert metrics.abs_rel(correction.maps(room.depth[None])[0], room.depth).max() < 0.01
+
+
+def test_without_parallax_noisy_depth_does_not_collapse():
+    room, matches = matched_room(step=0)
+    generator = torch.Generator().manual_seed(0)
+    depth = room.depth[None] * (0.02 * torch.randn(FRAMES, *SIZE, generator=generator)).exp()
+    assert fit(lifted_at(depth, room, matches), steps=8).contrast.abs().max() < 0.5
+
+
+def test_every_part_of_the_graph_is_refined_though_frame_0_is_in_none(scene, bent):
+    depth, lifted = bent
+    part = torch.tensor([0, 1, 1, 1, 2, 2])[lifted.edges]
+    weights = lifted.weights * (part[..., :1] == part[..., 1:])
+    corrected = fit(replace(lifted, weights=weights), steps=10).maps(depth)
+    before, after = (metrics.abs_rel(maps[0], scene[0].depth) for maps in (depth, corrected))
+    assert torch.equal(corrected[0, 0], depth[0, 0])
+    assert after[1:4].mean() < 0.7 * before[1:4].mean()
+    assert after[4:].mean() < 0.7 * before[4:].mean()
+
+
+def test_a_clip_is_refined_alike_in_any_company_and_unit(scene, bent, fitted):
+    depth = bent[0]
+    other = to_depth(like_midas(scene[0].depth, seed=1), "inverse")
+    batch = lifted_at(torch.stack([other, 1024 * depth[0], 0 * other]), *scene)
+    together, alone = fit(batch), fitted
+    assert alone.contrast.abs().max() > 0.05
+    torch.testing.assert_close(together.contrast[1], alone.contrast[0], atol=0.01, rtol=0)
+    assert not together.gain[2].any()
+
+
+@pytest.mark.parametrize(
+    "mode",
+    [
+        torch.no_grad,
+        torch.inference_mode,
+        lambda: torch.autocast("cpu"),
+        lambda: torch.device("meta"),
+    ],
+)
+def test_the_result_is_the_same_in_any_mode(bent, fitted, mode):
+    lifted = bent[1]
+    with mode():
+        correction = fit(replace(lifted, points_i=lifted.points_i.clone()))
+    assert torch.equal(correction.gain, fitted.gain)
+
+
+def test_fitting_leaves_no_gradient_but_the_correction_passes_them_on(scene, bent):
+    depth = bent[0].clone().requires_grad_()
+    lifted = lifted_at(depth, *scene)
+    correction = fit(lifted)
+    assert depth.grad is None
+    correction.points(lifted.points_i, lifted.edges[..., 0]).sum().backward()
+    assert depth.grad.isfinite().all()
+    assert depth.grad.any()
+
+
+def test_corrected_maps_lift_to_the_corrected_points(scene, bent):
+    depth, lifted = bent
+    correction = fit(lifted)
+    moved = correction.points(lifted.points_j, lifted.edges[..., 1])
+    again = lifted_at(correction.maps(depth), *scene).points_j
+    assert (again[..., 2] / moved[..., 2] - 1)[lifted.weights > 0].abs().median() < 1e-4
+
+    holes = torch.tensor([0, -1, torch.nan, torch.inf, 1e6, 1e-6]).expand(1, FRAMES, 1, 6)
+    corrected = correction.maps(holes)
+    assert not corrected[..., :4].any()
+    assert (corrected[..., 4:].log().isfinite()).all()
+
+
+def test_subsampling_keeps_the_budget_and_the_weight_of_each_edge(bent):
+    lifted = bent[1]
+    sample = subsample(lifted, budget=300)
+    assert 200 < (sample.weights > 0).sum() <= 300
+    torch.testing.assert_close(sample.weights.sum(-1), lifted.weights.sum(-1))
+
+
+def test_lbfgs_solves_each_problem_of_a_batch():
+    minima = torch.tensor([1.0, -0.5], dtype=torch.float64)
+
+    def rosenbrock(point):
+        x, y = point.T
+        return (minima - x) ** 2 + 10 * (y - x**2) ** 2
+
+    found = minimise(rosenbrock, minima.new_zeros(2, 2), lambda gradient: gradient, range(40))
+    torch.testing.assert_close(found, torch.stack([minima, minima**2], 1), atol=1e-4, rtol=0)
+
+
+def test_matches_that_determine_no_pose_leave_the_depth_as_it_is(bent):
+    lifted = bent[1]
+    one_point = lifted.points_i[:, :1, :1].expand_as(lifted.points_i)
+    lifted = replace(lifted, points_i=one_point, points_j=one_point)
+    correction = fit_correction(lifted, SyncLayer(), OutlierFilter("none"), steps=2)
+    assert torch.equal(correction.maps(bent[0]), bent[0])
+
+
+def test_negative_steps_are_refused(bent):
+    with pytest.raises(SimSyncError, match="refine is -1"):
+        fit(bent[1], steps=-1)
