@@ -3,52 +3,38 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from simsync_torch.errors import SimSyncError, SimSyncWarning
+from simsync_torch.errors import SimSyncError as SimSyncError
+from simsync_torch.errors import SimSyncWarning as SimSyncWarning
 
 if TYPE_CHECKING:
-    from simsync_torch import losses, matching, robust
-    from simsync_torch.depth.checkpoint import save_depth
-    from simsync_torch.depth.load import load_depth
-    from simsync_torch.matching.matches import Matches
-    from simsync_torch.model.estimate import Estimate
-    from simsync_torch.model.simsync import SimSync
-    from simsync_torch.pipeline.reconstruct import Result, reconstruct
-    from simsync_torch.sync.layer import SyncLayer
-    from simsync_torch.sync.solution import Certificate, Solution
-
-__all__ = [
-    "Certificate",
-    "Estimate",
-    "Matches",
-    "Result",
-    "SimSync",
-    "SimSyncError",
-    "SimSyncWarning",
-    "Solution",
-    "SyncLayer",
-    "load_depth",
-    "losses",
-    "matching",
-    "reconstruct",
-    "robust",
-    "save_depth",
-]
-
-# Names load on first use: the layer then needs no OpenCV, and `simsync --help` no PyTorch.
-_HOMES = {
-    "Certificate": "sync.solution",
-    "Estimate": "model.estimate",
-    "Matches": "matching.matches",
-    "Result": "pipeline.reconstruct",
-    "SimSync": "model.simsync",
-    "Solution": "sync.solution",
-    "SyncLayer": "sync.layer",
-    "load_depth": "depth.load",
-    "reconstruct": "pipeline.reconstruct",
-    "save_depth": "depth.checkpoint",
-}
-
-if not TYPE_CHECKING:
+    from simsync_torch import losses as losses
+    from simsync_torch import matching as matching
+    from simsync_torch import robust as robust
+    from simsync_torch.depth.checkpoint import save_depth as save_depth
+    from simsync_torch.depth.load import load_depth as load_depth
+    from simsync_torch.matching.matches import Matches as Matches
+    from simsync_torch.model.estimate import Estimate as Estimate
+    from simsync_torch.model.simsync import SimSync as SimSync
+    from simsync_torch.pipeline.reconstruct import Result as Result
+    from simsync_torch.pipeline.reconstruct import reconstruct as reconstruct
+    from simsync_torch.sync.layer import SyncLayer as SyncLayer
+    from simsync_torch.sync.solution import Certificate as Certificate
+    from simsync_torch.sync.solution import Solution as Solution
+else:
+    # Names load on first use: the layer then needs no OpenCV, and `simsync --help` no PyTorch.
+    _HOMES = {
+        "Certificate": "sync.solution",
+        "Estimate": "model.estimate",
+        "Matches": "matching.matches",
+        "Result": "pipeline.reconstruct",
+        "SimSync": "model.simsync",
+        "Solution": "sync.solution",
+        "SyncLayer": "sync.layer",
+        "load_depth": "depth.load",
+        "reconstruct": "pipeline.reconstruct",
+        "save_depth": "depth.checkpoint",
+    }
+    __all__ = [*_HOMES, "SimSyncError", "SimSyncWarning", "losses", "matching", "robust"]
 
     def __getattr__(name: str) -> object:
         if name in _HOMES:

@@ -14,8 +14,9 @@ from lightning.pytorch.utilities import rank_zero_info
 from numpy.typing import NDArray
 from torch import Tensor
 
-from simsync_torch.datasets.opening import is_bal, open_recording, parse_frames
+from simsync_torch.datasets.opening import open_recording, parse_frames
 from simsync_torch.errors import SimSyncError, SimSyncWarning
+from simsync_torch.io.formats.bal import is_bal
 from simsync_torch.scene.recording import FrameError
 from simsync_torch.synthetic.room import RoomWalk
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import simsync_torch as ss
 from benchmarks.paper.trials import PATHS, ROTATION, TRANSLATION, Trials, pose_errors
+from benchmarks.simulations import simulate
 from benchmarks.tables import Table
-from simsync_torch.synthetic.simulations import simulate
 
 FRAMES = 10, 50, 100, 200, 400
 WEIGHTS = 0, 1, 10, 100, 200

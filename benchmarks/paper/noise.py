@@ -9,10 +9,10 @@ import torch
 import simsync_torch as ss
 from benchmarks import pairwise
 from benchmarks.paper.trials import PATHS, ROTATION, TRANSLATION, Trials, pose_errors
+from benchmarks.simulations import simulate
 from benchmarks.tables import Table
 from simsync_torch.geometry.rotations import axial
 from simsync_torch.geometry.transforms import invert
-from simsync_torch.synthetic.simulations import simulate
 
 NOISES = 0.001, 0.01, 0.1, 1.0, 2.0, 3.0, 4.0
 FRAMES = 50

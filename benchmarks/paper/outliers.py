@@ -9,11 +9,11 @@ from torch import Tensor
 
 import simsync_torch as ss
 from benchmarks.paper.trials import PATHS, ROTATION, TRANSLATION, Trials, pose_errors
+from benchmarks.simulations import Simulation, simulate
 from benchmarks.tables import Table
 from simsync_torch.geometry.lifting import Lifted
 from simsync_torch.robust.gnc_global import gnc_global
 from simsync_torch.robust.noise import gaussian_bound
-from simsync_torch.synthetic.simulations import Simulation, simulate
 
 RATES = 0.0, 0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95
 FRAMES, MATCHES, NOISE = 50, 200, 0.01

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from benchmarks import simulations
 from benchmarks.tables import Table
 from simsync_torch.geometry.rotations import rotation_angle
-from simsync_torch.synthetic import simulations
 
 PATHS: tuple[simulations.Path, ...] = "circle", "grid", "line"
 ROTATION, TRANSLATION = "rotation error (°)", "translation error"

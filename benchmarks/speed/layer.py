@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 import simsync_torch as ss
+from benchmarks.simulations import Simulation, simulate
 from benchmarks.speed.harness import Measurement, median_seconds
 from simsync_torch.metrics import ate
 from simsync_torch.sync.layer import ScaleMode, Solver
 from simsync_torch.synthetic.room import render_room
-from simsync_torch.synthetic.simulations import Simulation, simulate
 
 LAP = 200
 

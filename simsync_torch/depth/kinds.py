@@ -5,26 +5,19 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
-from simsync_torch.errors import SimSyncError
+from simsync_torch.errors import check_choice
 
 DepthKind = Literal["metric", "relative", "inverse"]
 """z in metres; z up to a scale per frame; or 1 / z up to a scale and a shift per frame."""
-
-DEPTH_KINDS: tuple[DepthKind, ...] = get_args(DepthKind)
 
 # The least inverse depth of a map is kept above this share of its distance from the map's mean.
 _MARGIN = 0.1
 
 
-def check_kind(kind: object) -> DepthKind:
+def check_kind(kind: DepthKind) -> DepthKind:
     """Return `kind` if it is a kind of depth, and refuse it otherwise."""
-    for known in DEPTH_KINDS:
-        if kind == known:
-            return known
-    raise SimSyncError(
-        f"depth_kind is {kind!r}, which is not a kind of depth. Use 'metric' (z in metres), "
-        "'relative' (z up to a scale) or 'inverse' (1 / z up to a scale and a shift)."
-    )
+    check_choice("depth_kind", kind, get_args(DepthKind))
+    return kind
 
 
 def to_depth(maps: Tensor, kind: DepthKind) -> Tensor:

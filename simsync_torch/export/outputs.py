@@ -3,7 +3,6 @@
 import os
 import time
 from dataclasses import replace
-from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +11,7 @@ from simsync_torch.errors import SimSyncError
 from simsync_torch.export import folder
 from simsync_torch.export.images import export_images, needs_export
 from simsync_torch.export.polish import PolishError, bundle_adjust
+from simsync_torch.export.report import describe, describe_model
 from simsync_torch.io.formats.colmap import write_colmap
 from simsync_torch.io.formats.nerfstudio import COEFFICIENTS, write_transforms
 from simsync_torch.io.formats.ply import write_ply
@@ -51,6 +51,8 @@ def write_outputs(
     reconstruction: Reconstruction, out: Path, *, polish: bool = False, progress: Progress = silent
 ) -> list[str]:
     """Write every output, or none, and return what the user should be told about them."""
+    from simsync_torch.plots.overview import draw_overview
+
     if not reconstruction.solved.any():
         return _write_unsolved(reconstruction, out)
 
@@ -75,24 +77,26 @@ def write_outputs(
         write_transforms(stage / folder.TRANSFORMS, model, images or Path(), folder.CLOUD)
         if polished:  # The picture bears the certificate, so it shows the certified poses.
             cloud = stack_clouds(reconstruction, replace(model, poses=reconstruction.poses[solved]))
-        _draw(stage / folder.OVERVIEW, reconstruction, cloud)
+        draw_overview(stage / folder.OVERVIEW, reconstruction, cloud)
         notices += _lens_notices(model)
         seconds["export"] = time.perf_counter() - start
-        report = _describe(replace(reconstruction, seconds=seconds), notices)
-        report["model"] = _describe_model(model, images, polished)
+        report = describe(replace(reconstruction, seconds=seconds), notices)
+        report["model"] = describe_model(model, images, polished)
         write_report(stage / folder.REPORT, report)
     return notices
 
 
 def _write_unsolved(reconstruction: Reconstruction, out: Path) -> list[str]:
+    from simsync_torch.plots.overview import draw_overview
+
     earlier = folder.holds_output(out, folder.TRAJECTORY)
     with folder.staged_output(out, replace=not earlier) as stage:
         name = folder.UNSOLVED_REPORT if earlier else folder.REPORT
-        write_report(stage / name, _describe(reconstruction, []))
+        write_report(stage / name, describe(reconstruction, []))
         if not earlier:
             nothing = np.empty((0, 3))
             cloud = Cloud(nothing, nothing.astype(np.uint8), nothing)
-            _draw(stage / folder.OVERVIEW, reconstruction, cloud)
+            draw_overview(stage / folder.OVERVIEW, reconstruction, cloud)
     return [f"The earlier result in {out} was kept. This run's report is {name}."] * earlier
 
 
@@ -143,65 +147,3 @@ def _lens_notices(model: SparseModel) -> list[str]:
             f"Nerfstudio has no rational model. Undistort the images with {folder.MODEL}."
         ]
     return []
-
-
-def _draw(path: Path, reconstruction: Reconstruction, cloud: Cloud) -> None:
-    from simsync_torch.plots.overview import Overview, draw_overview
-
-    recording = reconstruction.recording
-    source = recording.source if recording else Path(str(reconstruction.settings.get("input", "")))
-    overview = Overview(
-        title=source.resolve().name if recording else source.name or "BAL problem",
-        poses=reconstruction.poses,
-        scales=reconstruction.scales,
-        solved=reconstruction.solved,
-        edges=reconstruction.edges,
-        inlier_counts=reconstruction.inliers.sum(1),
-        false_edges=reconstruction.false_edges,
-        cloud=cloud,
-        certificate=reconstruction.certificate,
-    )
-    draw_overview(path, overview)
-
-
-def _describe(reconstruction: Reconstruction, notices: list[str]) -> dict[str, object]:
-    frames, edges, solved = reconstruction.frames, reconstruction.edges, reconstruction.solved
-    used = reconstruction.inliers.any(1) & solved[edges].all(1)
-    return {
-        "simsync_version": version("simsync-torch"),
-        "certificate": {**vars(reconstruction.certificate), "trajectory": folder.TRAJECTORY},
-        "notices": [*reconstruction.notices, *notices],
-        "settings": reconstruction.settings,
-        "seconds": {stage: round(value, 3) for stage, value in reconstruction.seconds.items()},
-        "input_frames": reconstruction.input_count,
-        "graph": {
-            "edges": len(np.unique(edges[used], axis=0)),
-            "inlier_matches": reconstruction.inliers[used].sum(),
-        },
-        "dropped_edges": [
-            [frames[i].name, frames[j].name]
-            for i, j in np.unique(edges[reconstruction.false_edges], axis=0)
-        ],
-        "frames": [
-            {
-                "name": frame.name,
-                "index": frame.index,
-                "timestamp": frame.timestamp,
-                "solved": solved[i],
-                "scale": reconstruction.scales[i],
-                **({} if solved[i] else {"reason": reconstruction.reasons[i]}),
-            }
-            for i, frame in enumerate(frames)
-        ],
-    }
-
-
-def _describe_model(model: SparseModel, images: Path | None, polished: bool) -> dict[str, object]:
-    errors = model.reprojection_errors()
-    return {
-        "trajectory": folder.POLISHED_TRAJECTORY if polished else folder.TRAJECTORY,
-        "image_folder": images and images.as_posix(),
-        "points": len(model.points),
-        "observations": len(errors),
-        "median_reprojection_error_px": np.median(errors) if len(errors) else None,
-    }

@@ -1,7 +1,7 @@
 """Checks of what callers and their own matchers pass in."""
 
 from collections.abc import Sequence
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,6 @@ from torch import Tensor
 
 from simsync_torch.errors import SimSyncError
 from simsync_torch.matching.descriptors import Indices
-
-
-def check_count(name: str, value: int, least: int) -> int:
-    """Return `value` as an int, if it is a whole number of at least `least`."""
-    given: object = value
-    if isinstance(given, bool) or not isinstance(given, Integral) or value < least:
-        raise SimSyncError(f"{name} is {value!r}. Pass a whole number of at least {least}.")
-    return int(value)
 
 
 def check_fraction(name: str, value: float) -> float:

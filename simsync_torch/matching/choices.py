@@ -1,22 +1,14 @@
-"""The matchers that the command line can name."""
+"""The matchers that `reconstruct` can name."""
 
 import torch
 
-from simsync_torch.errors import SimSyncError
-from simsync_torch.matching.features import Matcher
-from simsync_torch.matching.kornia_sift import KorniaSiftMatcher
-from simsync_torch.matching.lightglue import DiskLightGlueMatcher
-from simsync_torch.matching.sift import SiftMatcher
+from simsync_torch.errors import check_choice
+from simsync_torch.matching import DiskLightGlueMatcher, KorniaSiftMatcher, Matcher, SiftMatcher
 
-MATCHER_NAMES = ("sift", "kornia-sift", "disk-lightglue")
+_ON_DEVICE = {"kornia-sift": KorniaSiftMatcher, "disk-lightglue": DiskLightGlueMatcher}
 
 
 def build_matcher(name: str, device: torch.device | str | None = None) -> Matcher:
     """Build the named matcher with its defaults. `sift` runs on the CPU whatever the device."""
-    if name == "sift":
-        return SiftMatcher()
-    if name == "kornia-sift":
-        return KorniaSiftMatcher(device=device)
-    if name == "disk-lightglue":
-        return DiskLightGlueMatcher(device=device)
-    raise SimSyncError(f"matcher is {name!r}. Choose one of {', '.join(MATCHER_NAMES)}.")
+    check_choice("matcher", name, ["sift", *_ON_DEVICE])
+    return SiftMatcher() if name == "sift" else _ON_DEVICE[name](device=device)

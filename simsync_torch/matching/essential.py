@@ -9,7 +9,9 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
 
 import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
 
+from simsync_torch.geometry.graphs import component_labels
 from simsync_torch.matching.descriptors import Floats, Indices
 from simsync_torch.matching.features import Features
 from simsync_torch.matching.graph import Pair, all_pairs
@@ -84,22 +86,15 @@ class _Covisibility:
     def edges(self) -> list[Pair]:
         return [(i, j) for i, row in enumerate(self.partners) for j in row if i < j]
 
-    def spanning_forest(self) -> tuple[list[Pair], Indices]:
-        """Return Kruskal's forest with the most matches, and [N] a label for each component."""
-        parent = list(range(len(self.frames)))
+    def spanning_forest(self) -> list[Pair]:
+        """Kruskal's forest with the most matches."""
+        trees = DisjointSet(self.frames.tolist())
+        by_matches = sorted(self.edges(), key=lambda pair: -self.partners[pair[0]][pair[1]])
+        return [pair for pair in by_matches if trees.merge(*pair)]
 
-        def root(frame: int) -> int:
-            while parent[frame] != frame:
-                parent[frame] = parent[parent[frame]]
-                frame = parent[frame]
-            return frame
-
-        forest = []
-        for i, j in sorted(self.edges(), key=lambda pair: -self.partners[pair[0]][pair[1]]):
-            if root(i) != root(j):
-                parent[root(i)] = root(j)
-                forest.append((i, j))
-        return forest, np.array([root(frame) for frame in range(len(parent))], np.int64)
+    def components(self) -> Indices:
+        edges = np.array(self.edges(), np.int64).reshape(-1, 2)
+        return component_labels(edges, len(self.frames)).astype(np.int64)
 
 
 def _look_alikes(graph: _Covisibility, vectors: Floats, frames: Indices, count: int) -> list[Pair]:
@@ -159,7 +154,7 @@ def _rescue_pairs(graph: _Covisibility, vectors: Floats) -> list[Pair]:
         if not {i, i + 2} <= graph.partners[i + 1].keys()
     ]
 
-    _, component = graph.spanning_forest()
+    component = graph.components()
     outside = np.flatnonzero(component != np.bincount(component).argmax())
     answers = most_similar(vectors, outside, graph.frames, _SHORTLIST, component)
     return pairs + graph.untried(outside, answers, _RESCUE_PAIRS // 2)
@@ -167,7 +162,7 @@ def _rescue_pairs(graph: _Covisibility, vectors: Floats) -> list[Pair]:
 
 def _prune(graph: _Covisibility) -> list[Pair]:
     """Keep the spanning forest, the well-covisible pairs, and each frame's best few."""
-    kept = set(graph.spanning_forest()[0])
+    kept = set(graph.spanning_forest())
     for i, partners in enumerate(graph.partners):
         for place, j in enumerate(graph.best_partners(i)):
             if place < _MIN_DEGREE or partners[j] >= _WELL_COVISIBLE:

@@ -11,8 +11,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from simsync_torch.errors import SimSyncError
-from simsync_torch.matching.checks import check_count, check_image, check_images, check_matches
+from simsync_torch.errors import SimSyncError, check_count
+from simsync_torch.matching.checks import check_image, check_images, check_matches
 from simsync_torch.matching.descriptors import Indices, as_floats
 from simsync_torch.matching.essential import essential_pairs
 from simsync_torch.matching.features import Features, Matcher

@@ -41,14 +41,11 @@ def download(build: Callable[[], nn.Module], what: str, remedy: str) -> FrozenNe
         raise SimSyncError(f"{what} could not be loaded: {cause.rstrip('.')}. {remedy}") from error
 
 
-def check_device(device: torch.device | str | None) -> torch.device | None:
+def check_device(device: torch.device | str) -> torch.device:
     """Return the device, if this machine has it."""
-    if device is None:
-        return None
     try:
         return torch.empty(0, device=device).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        raise SimSyncError(
-            f"device is {device!r}, which PyTorch cannot use here. "
-            'Pass "cpu", or None to follow the images.'
-        ) from error
+        cause = str(error).partition("\n")[0].rstrip(".")
+        message = f"`device={device}` cannot be used: {cause}. Use `device='cpu'`."
+        raise SimSyncError(message) from error

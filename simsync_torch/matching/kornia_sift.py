@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from simsync_torch.matching.checks import check_count, check_fraction
+from simsync_torch.errors import check_count
+from simsync_torch.matching.checks import check_fraction
 from simsync_torch.matching.features import Features
 from simsync_torch.matching.frozen import FrozenNetwork, check_device
 from simsync_torch.matching.resizing import SMALLEST_SIDE, detect_resized
@@ -32,7 +33,7 @@ class KorniaSiftMatcher:
         self._max_features = check_count("max_features", max_features, 1)
         self._max_size = check_count("max_size", max_size, SMALLEST_SIDE)
         self._ratio = check_fraction("ratio", ratio)
-        self._device = check_device(device)
+        self._device = None if device is None else check_device(device)
         self._sift = FrozenNetwork(
             lambda: SIFTFeatureScaleSpace(self._max_features, descriptor_backend="pyramid")
         )

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from simsync_torch.matching.checks import check_count
+from simsync_torch.errors import check_count
 from simsync_torch.matching.features import Features
 from simsync_torch.matching.frozen import check_device, download
 from simsync_torch.matching.resizing import SMALLEST_SIDE, detect_resized
@@ -29,7 +29,7 @@ class DiskLightGlueMatcher:
 
         self._max_features = check_count("max_features", max_features, 1)
         self._max_size = check_count("max_size", max_size, SMALLEST_SIDE)
-        self._device = check_device(device)
+        self._device = None if device is None else check_device(device)
         remedy = "Connect to the internet once, or use the SIFT matcher, which needs no download."
         self._disk = download(lambda: DISK.from_pretrained("depth"), "DISK's weights", remedy)
         self._glue = download(lambda: LightGlue("disk"), "LightGlue's weights", remedy)

@@ -10,7 +10,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from simsync_torch.matching.checks import check_count, check_fraction, check_image
+from simsync_torch.errors import check_count
+from simsync_torch.matching.checks import check_fraction, check_image
 from simsync_torch.matching.descriptors import Floats, Indices, as_floats, mutual_matches, unit_rows
 from simsync_torch.matching.features import Features
 from simsync_torch.matching.resizing import fit_within, rescale_pixels

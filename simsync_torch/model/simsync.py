@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from simsync_torch.depth.kinds import DepthKind, check_kind, to_depth
 from simsync_torch.depth.load import load_depth
 from simsync_torch.eager import eager
-from simsync_torch.errors import SimSyncError, SimSyncWarning, check_choice
+from simsync_torch.errors import SimSyncError, SimSyncWarning, check_choice, check_count
 from simsync_torch.geometry.lifting import Correspondences, drop_farthest, sample_depth
-from simsync_torch.matching.checks import check_count, check_images
+from simsync_torch.matching.checks import check_images
 from simsync_torch.matching.frame_matcher import FrameMatcher
 from simsync_torch.matching.matches import Matches
 from simsync_torch.model.arguments import batch_intrinsics, batch_maps, batch_matches

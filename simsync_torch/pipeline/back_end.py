@@ -25,7 +25,7 @@ def solve_matched(matched: Matched, progress: Progress = silent) -> Reconstructi
 
     solution, inliers = outcome.solution, outcome.selection.inliers[0].cpu().numpy()
     solved, with_depth = solution.solved[0].numpy(), (given.depth > 0)[given.ends[0]].all(-1).any(1)
-    reasons = explain(solved, views, matched.edges, with_depth.cpu().numpy(), inliers.any(1))
+    reasons = explain(solved, views, matched.edges, with_depth.cpu().numpy(), inliers.sum(1) > 0)
     chosen = replace(
         matched.settings,
         depth_kind=model.depth_kind,
@@ -41,7 +41,7 @@ def solve_matched(matched: Matched, progress: Progress = silent) -> Reconstructi
         poses=solution.poses[0].numpy(),
         scales=solution.scales[0].numpy(),
         solved=solved,
-        reasons=reasons | matched.problems,
+        reasons=reasons | matched.reasons,
         certificate=Certificate(*(part[0] for part in vars(solution.certificate).values())),
         edges=matched.edges,
         matches=matched.matches,

@@ -1,44 +1,34 @@
 """From an input on disk to matched keypoints with their depth."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from simsync_torch.datasets.bal import bal_views, shared_points
 from simsync_torch.datasets.opening import open_recording, parse_frames
-from simsync_torch.errors import SimSyncError
+from simsync_torch.errors import SimSyncError, check_count
 from simsync_torch.export.outputs import check_destination
 from simsync_torch.geometry.camera import Camera
 from simsync_torch.geometry.lifting import Correspondences
 from simsync_torch.io.formats.bal import is_bal, read_bal
-from simsync_torch.matching.checks import check_count
+from simsync_torch.matching.frozen import check_device
 from simsync_torch.model.simsync import SimSync
 from simsync_torch.pipeline.observe import observe
 from simsync_torch.pipeline.settings import Settings
 from simsync_torch.progress import Progress, Stopwatch, silent
-from simsync_torch.scene.reconstruction import View
-from simsync_torch.scene.recording import Frame, Recording
+from simsync_torch.scene.reconstruction import MatchedViews
+from simsync_torch.scene.recording import Frame
 from simsync_torch.sync.solve import check_size
 
 
 @dataclass(frozen=True)
-class Matched:
+class Matched(MatchedViews):
     """An input after the front end: no image or depth map is needed from here on."""
 
-    recording: Recording | None
-    frames: Sequence[Frame]
-    input_count: int
-    views: Sequence[View]
-    problems: dict[int, str]  # frames that could not be read
-    edges: NDArray[np.int64]  # [E, 2]
-    matches: NDArray[np.int32]  # [E, K, 2] keypoints, -1 for padding
     model: SimSync  # holds the stages
     settings: Settings
-    seconds: Stopwatch
 
     def correspondences(self) -> Correspondences:
         """A batch of one on the run's device: every view's keypoints, and one for the padding."""
@@ -67,7 +57,7 @@ def match_input(
     settings: Settings, out: Path | None = None, progress: Progress = silent
 ) -> Matched:
     """The front end, for images or for a BAL file. `out` is only checked, before the work."""
-    device, model, seconds = settings.build_device(), settings.build_model(), Stopwatch()
+    device, model, seconds = check_device(settings.device), settings.build_model(), Stopwatch()
     if settings.input.is_file() and is_bal(settings.input):
         if out is not None:
             check_destination(None, out)
@@ -99,18 +89,10 @@ def match_input(
     seconds.lap("features")
     links = model.matcher.link([frame.features for frame in found], progress)
     seconds.lap("matching")
-    return Matched(
-        recording=recording,
-        frames=recording.frames,
-        input_count=recording.total_frames,
-        views=[frame.view for frame in found],
-        problems={index: frame.problem for index, frame in enumerate(found) if frame.problem},
-        edges=links.edges.numpy(),
-        matches=links.indices.numpy(),
-        model=model,
-        settings=settings,
-        seconds=seconds,
-    )
+    problems = {index: frame.problem for index, frame in enumerate(found) if frame.problem}
+    read = recording.frames, recording.total_frames, [frame.view for frame in found], problems
+    graph = links.edges.numpy(), links.indices.numpy()
+    return Matched(recording, *read, *graph, seconds, model, settings)
 
 
 def _match_bal(settings: Settings, model: SimSync, seconds: Stopwatch) -> Matched:
@@ -134,4 +116,4 @@ def _match_bal(settings: Settings, model: SimSync, seconds: Stopwatch) -> Matche
     graph = settings.build_graph([frame.name for frame in frames])
     edges, matches = shared_points(point_ids, graph, most)
     seconds.lap("matching")
-    return Matched(None, frames, count, views, {}, edges, matches, model, settings, seconds)
+    return Matched(None, frames, count, views, {}, edges, matches, seconds, model, settings)

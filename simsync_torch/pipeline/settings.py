@@ -64,16 +64,6 @@ class Settings:
             drop_farthest=self.drop_farthest,
         )
 
-    def build_device(self) -> torch.device:
-        try:
-            device = torch.device(self.device)
-            torch.zeros(1, device=device).item()
-        except (RuntimeError, AssertionError, ImportError) as error:
-            cause = str(error).splitlines()[0]
-            message = f"`device={self.device}` cannot be used: {cause} Use `device='cpu'`."
-            raise SimSyncError(message) from error
-        return device
-
     def build_graph(self, names: list[str]) -> str | NDArray[np.int64]:
         """The name of a graph, or the pairs [E, 2] of a file."""
         if self.graph in GRAPH_NAMES:

@@ -1,7 +1,6 @@
 """overview.png: cloud, trajectory, graph, scales and certificate at a glance."""
 
 import math
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -13,52 +12,38 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from simsync_torch.plots import style, views
+from simsync_torch.scene.reconstruction import Reconstruction
 from simsync_torch.scene.sparse import Cloud
 from simsync_torch.sync.solution import Certificate
 
 _GRAPH_CELLS = 200  # More frames than this share cells, so that one edge stays visible.
 
 
-@dataclass(frozen=True)
-class Overview:
-    """What the picture shows of N frames, solved or not."""
-
-    title: str
-    poses: NDArray[np.float64]  # [N, 4, 4] camera to world
-    scales: NDArray[np.float64]  # [N]
-    solved: NDArray[np.bool_]  # [N]
-    edges: NDArray[np.int64]  # [E, 2]
-    inlier_counts: NDArray[np.int64]  # [E]
-    false_edges: NDArray[np.bool_]  # [E]
-    cloud: Cloud
-    certificate: Certificate
-
-
-def draw_overview(path: Path, overview: Overview) -> None:
-    poses, cloud = overview.poses[overview.solved], overview.cloud
-    pairs = len(np.unique(overview.edges[overview.inlier_counts > 0], axis=0))
+def draw_overview(path: Path, scene: Reconstruction, cloud: Cloud) -> None:
+    poses = scene.poses[scene.solved]
+    pairs = len(np.unique(scene.edges[scene.inliers.any(1)], axis=0))
     figure = style.new_figure(
-        overview.title,
-        f"{len(poses):,} of {len(overview.solved):,} frames solved  ·  "
+        Path(str(scene.settings.get("input", ""))).resolve().name,
+        f"{len(poses):,} of {len(scene.solved):,} frames solved  ·  "
         f"{pairs:,} pair{'s' * (pairs != 1)}  ·  "
-        f"{overview.inlier_counts.sum():,} inlier matches",
+        f"{scene.inliers.sum():,} inlier matches",
     )
-    _draw_certificate(figure, overview.certificate, len(poses))
-    scene = style.add_panel(figure, (0.025, 0.06, 0.525, 0.77), "Cloud and cameras")
+    _draw_certificate(figure, scene.certificate, len(poses))
+    panel = style.add_panel(figure, (0.025, 0.06, 0.525, 0.77), "Cloud and cameras")
     above = style.add_panel(figure, (0.592, 0.5, 0.1706, 0.33), "Trajectory from above")
     if len(poses):
-        views.draw_scene(scene, poses, cloud.points, cloud.colours, cloud.seen_from)
+        views.draw_scene(panel, poses, cloud.points, cloud.colours, cloud.seen_from)
         plan = poses[:, :3, 3] @ views.level_axes(poses)[[0, 2]].T
         views.draw_path(above, plan)
         views.frame_equally(above, plan)
     else:
-        scene.set(xticks=[], yticks=[])
+        panel.set(xticks=[], yticks=[])
         above.set(xticks=[], yticks=[])
-        scene.text(0.5, 0.5, "The report gives each frame's reason.", ha="center", size=13)
-    _draw_graph(style.add_panel(figure, (0.8, 0.5, 0.178, 0.33), "Graph", "frame"), overview)
-    _draw_scales(style.add_panel(figure, (0.592, 0.275, 0.386, 0.135), "Depth scale"), overview)
+        panel.text(0.5, 0.5, "The report gives each frame's reason.", ha="center", size=13)
+    _draw_graph(style.add_panel(figure, (0.8, 0.5, 0.178, 0.33), "Graph", "frame"), scene)
+    _draw_scales(style.add_panel(figure, (0.592, 0.275, 0.386, 0.135), "Depth scale"), scene)
     support = style.add_panel(figure, (0.592, 0.06, 0.386, 0.135), "Inlier matches", "frame")
-    _draw_support(support, overview)
+    _draw_support(support, scene)
     style.save(figure, path)
 
 
@@ -79,45 +64,45 @@ def _draw_certificate(figure: Figure, certificate: Certificate, solved: int) -> 
         figure.text(0.978, 0.902, figures, ha="right", size=12, color=style.MUTED)
 
 
-def _draw_graph(axes: Axes, overview: Overview) -> None:
+def _draw_graph(axes: Axes, scene: Reconstruction) -> None:
     """The adjacency matrix: darker for more inliers, red for an edge dropped as false."""
-    count = len(overview.solved)
+    count = len(scene.solved)
     per_cell = math.ceil(count / _GRAPH_CELLS)
-    size, cells = math.ceil(count / per_cell), overview.edges // per_cell
+    size, cells = math.ceil(count / per_cell), scene.edges // per_cell
     strength = np.zeros((size, size))
-    np.maximum.at(strength, tuple(cells.T), overview.inlier_counts)
+    np.maximum.at(strength, tuple(cells.T), scene.inliers.sum(1))
     strength = np.maximum(strength, strength.T)
     picture = colormaps["Blues"](0.3 + 0.7 * strength / max(strength.max(), 1))
     picture[strength == 0] = to_rgba(style.PANEL)
-    rows, columns = cells[overview.false_edges].T
+    rows, columns = cells[scene.false_edges].T
     picture[rows, columns] = picture[columns, rows] = to_rgba(style.RED)
     end = size * per_cell - 0.5
     axes.imshow(picture, extent=(-0.5, end, end, -0.5), aspect="auto", interpolation="nearest")
     axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
     axes.grid(False)
     if len(rows):
-        dropped = len(np.unique(overview.edges[overview.false_edges], axis=0))
+        dropped = len(np.unique(scene.edges[scene.false_edges], axis=0))
         _note(axes, f"{dropped:,} false, dropped")
 
 
-def _draw_scales(axes: Axes, overview: Overview) -> None:
-    scales = np.where(overview.solved, overview.scales, np.nan)
+def _draw_scales(axes: Axes, scene: Reconstruction) -> None:
+    scales = np.where(scene.solved, scene.scales, np.nan)
     axes.plot(scales, color=style.BLUE, linewidth=1.4, marker="o" if len(scales) <= 60 else "")
     # A floor on the range keeps round-off from looking like drift.
     low, high = np.nanmin([*scales, 0.99]), np.nanmax([*scales, 1.01])
     axes.set_ylim(low - 0.12 * (high - low), high + 0.12 * (high - low))
-    _mark_unsolved(axes, overview.solved)
+    _mark_unsolved(axes, scene.solved)
 
 
-def _draw_support(axes: Axes, overview: Overview) -> None:
-    count = len(overview.solved)
-    support = np.bincount(overview.edges.ravel(), overview.inlier_counts.repeat(2), count)
+def _draw_support(axes: Axes, scene: Reconstruction) -> None:
+    count = len(scene.solved)
+    support = np.bincount(scene.edges.ravel(), scene.inliers.sum(1).repeat(2), count)
     borders = (np.arange(count + 1) - 0.5).repeat(2)[1:-1]
     axes.fill_between(borders, support.repeat(2), color=style.BLUE, alpha=0.55, linewidth=0)
     axes.set_ylim(0, 1.1 * max(support.max(), 1))
-    _mark_unsolved(axes, overview.solved)
-    if not overview.solved.all():
-        _note(axes, f"{np.count_nonzero(~overview.solved):,} unsolved")
+    _mark_unsolved(axes, scene.solved)
+    if not scene.solved.all():
+        _note(axes, f"{np.count_nonzero(~scene.solved):,} unsolved")
 
 
 def _mark_unsolved(axes: Axes, solved: NDArray[np.bool_]) -> None:

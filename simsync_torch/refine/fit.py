@@ -8,12 +8,11 @@ smooth wherever the matches have little to say. No reference pose or depth is in
 import math
 from dataclasses import replace
 from itertools import islice
-from numbers import Integral
 
 import torch
 from torch import Tensor
 
-from simsync_torch.errors import SimSyncError
+from simsync_torch.errors import check_count
 from simsync_torch.geometry.lifting import Lifted
 from simsync_torch.progress import Progress, silent
 from simsync_torch.refine.correction import DepthCorrection
@@ -47,8 +46,7 @@ def fit_correction(
         lifted: the matches with their uncorrected depth, outliers included.
         steps: each is one solve and its backward pass.
     """
-    if not isinstance(steps, Integral) or steps < 0:
-        raise SimSyncError(f"refine is {steps!r}. Pass a number of steps, or 0 for no refinement.")
+    check_count("refine", steps, 0)
     device = lifted.weights.device
     with (
         torch.inference_mode(False),

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from simsync_torch.eager import eager
-from simsync_torch.errors import SimSyncError, check_choice
+from simsync_torch.errors import SimSyncError, check_choice, check_count
 from simsync_torch.geometry.lifting import Lifted
 from simsync_torch.robust.edge_check import false_edges
 from simsync_torch.robust.gnc_global import gnc_global
@@ -70,11 +70,7 @@ class OutlierFilter:
                 f"noise_bound is {bound!r}. Pass a positive number in the unit of the depth, or "
                 "None for an automatic bound."
             )
-        if not isinstance(self.min_inliers, int) or self.min_inliers < 3:
-            raise SimSyncError(
-                f"min_inliers is {self.min_inliers!r}, but it takes three matches to fix a "
-                "similarity. Pass an integer of at least 3."
-            )
+        check_count("min_inliers", self.min_inliers, 3)  # Three matches fix a similarity.
 
     @eager
     @torch.no_grad()

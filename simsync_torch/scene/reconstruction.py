@@ -22,25 +22,31 @@ class View:
 
 
 @dataclass(frozen=True)
-class Reconstruction:
-    """N frames in input order, solved or not. The world is the first solved frame.
-
-    A point p, lifted from a view, lies at R (s p) + t, with the frame's pose and scale.
-    """
+class MatchedViews:
+    """N frames in input order, and the matches between them."""
 
     recording: Recording | None  # None for a BAL problem, which has no images
     frames: Sequence[Frame]
     input_count: int  # the frames of the whole input, selected or not
     views: Sequence[View]
+    reasons: dict[int, str]  # why frames were left out
+    edges: NDArray[np.int64]  # [E, 2] the matched pairs; a pair may repeat
+    matches: NDArray[np.int32]  # [E, K, 2] indices into the two views' keypoints, -1 for padding
+    seconds: dict[str, float]  # by stage
+
+
+@dataclass(frozen=True)
+class Reconstruction(MatchedViews):
+    """The frames, solved or not. The world is the first solved frame.
+
+    A point p, lifted from a view, lies at R (s p) + t, with the frame's pose and scale.
+    """
+
     poses: NDArray[np.float64]  # [N, 4, 4] camera to world
     scales: NDArray[np.float64]  # [N]
     solved: NDArray[np.bool_]  # [N]
-    reasons: dict[int, str]  # why each unsolved frame was left out
     certificate: Certificate  # for the solved frames
-    edges: NDArray[np.int64]  # [E, 2] the matched pairs; a pair may repeat
-    matches: NDArray[np.int32]  # [E, K, 2] indices into the two views' keypoints, -1 for padding
     inliers: NDArray[np.bool_]  # [E, K] the matches that the poses rest on
     false_edges: NDArray[np.bool_]  # [E] dropped for contradicting the rest of the graph
     settings: dict[str, object]  # plain JSON values
-    seconds: dict[str, float]  # by stage
     notices: Sequence[str]

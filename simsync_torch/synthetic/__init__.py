@@ -1,1 +1,1 @@
-"""Data with known answers: the paper's simulations and a rendered room."""
+"""Data with known answers: a rendered room."""

@@ -3,13 +3,13 @@ import pytest
 import torch
 from scipy.sparse import coo_array, csgraph
 
+from benchmarks.simulations import simulate
 from simsync_torch.geometry.transforms import Similarity
 from simsync_torch.metrics import ate
 from simsync_torch.robust import OutlierFilter
 from simsync_torch.robust.edge_check import false_edges
 from simsync_torch.robust.forest import Forest
 from simsync_torch.sync.layer import SyncLayer
-from simsync_torch.synthetic.simulations import simulate
 from support.outliers import as_lifted, band, corridor, observe
 from support.rotations import exp_rotation
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 import pytest
 import torch
 
+from benchmarks.simulations import simulate
 from simsync_torch.errors import SimSyncError
 from simsync_torch.geometry.lifting import Lifted
 from simsync_torch.robust import OutlierFilter
 from simsync_torch.robust.filter import METHODS
 from simsync_torch.sync.layer import SyncLayer
-from simsync_torch.synthetic.simulations import simulate
 from support.outliers import as_lifted, band, corridor, observe
 
 EDGES = band(6, 2)

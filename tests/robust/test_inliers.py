@@ -4,12 +4,12 @@ import sys
 import pytest
 import torch
 
+from benchmarks.simulations import simulate
 from simsync_torch.errors import SimSyncError
 from simsync_torch.metrics import rotation_error_deg
 from simsync_torch.robust import inlier_weights
 from simsync_torch.robust.noise import gaussian_bound
 from simsync_torch.sync.layer import SyncLayer
-from simsync_torch.synthetic.simulations import simulate
 
 both_methods = pytest.mark.parametrize("method", ["teaser", "gnc"])
 

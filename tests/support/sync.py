@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 import simsync_torch as ss
-from simsync_torch.synthetic.simulations import simulate
+from benchmarks.simulations import simulate
 from support.rotations import exp_rotation
 
 MODES = [("fixed", 0.0), ("staged", 0.0), ("free", 0.0), ("free", 5.0)]

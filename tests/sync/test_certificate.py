@@ -2,10 +2,10 @@ import pytest
 import torch
 
 import simsync_torch as ss
+from benchmarks.simulations import simulate
 from simsync_torch.geometry.transforms import rigid
 from simsync_torch.sync import newton
 from simsync_torch.sync.solvers import lowrank
-from simsync_torch.synthetic.simulations import simulate
 from support.rotations import exp_rotation
 from support.sync import MODES, objective, relaxation_value, seeded_problem, small
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import simsync_torch as ss
-from simsync_torch.synthetic.simulations import simulate
+from benchmarks.simulations import simulate
 from support.sync import MODES, degenerate_cases, objective, relaxation_value, small
 
 CASES = degenerate_cases()

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 import simsync_torch as ss
+from benchmarks.simulations import simulate
 from simsync_torch.sync import factor
-from simsync_torch.synthetic.simulations import simulate
 from support.sync import MODES, objective, seeded_problem, small
 
 

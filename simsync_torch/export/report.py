@@ -1,0 +1,53 @@
+"""What report.json says of a result."""
+
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+from simsync_torch.export import folder
+from simsync_torch.scene.reconstruction import Reconstruction
+from simsync_torch.scene.sparse import SparseModel
+
+
+def describe(reconstruction: Reconstruction, notices: list[str]) -> dict[str, object]:
+    frames, edges, solved = reconstruction.frames, reconstruction.edges, reconstruction.solved
+    used = reconstruction.inliers.any(1) & solved[edges].all(1)
+    return {
+        "simsync_version": version("simsync-torch"),
+        "certificate": {**vars(reconstruction.certificate), "trajectory": folder.TRAJECTORY},
+        "notices": [*reconstruction.notices, *notices],
+        "settings": reconstruction.settings,
+        "seconds": {stage: round(value, 3) for stage, value in reconstruction.seconds.items()},
+        "input_frames": reconstruction.input_count,
+        "graph": {
+            "edges": len(np.unique(edges[used], axis=0)),
+            "inlier_matches": reconstruction.inliers[used].sum(),
+        },
+        "dropped_edges": [
+            [frames[i].name, frames[j].name]
+            for i, j in np.unique(edges[reconstruction.false_edges], axis=0)
+        ],
+        "frames": [
+            {
+                "name": frame.name,
+                "index": frame.index,
+                "timestamp": frame.timestamp,
+                "solved": solved[i],
+                "scale": reconstruction.scales[i],
+                **({} if solved[i] else {"reason": reconstruction.reasons[i]}),
+            }
+            for i, frame in enumerate(frames)
+        ],
+    }
+
+
+def describe_model(model: SparseModel, images: Path | None, polished: bool) -> dict[str, object]:
+    errors = model.reprojection_errors()
+    return {
+        "trajectory": folder.POLISHED_TRAJECTORY if polished else folder.TRAJECTORY,
+        "image_folder": images and images.as_posix(),
+        "points": len(model.points),
+        "observations": len(errors),
+        "median_reprojection_error_px": np.median(errors) if len(errors) else None,
+    }
