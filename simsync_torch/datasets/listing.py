@@ -36,6 +36,7 @@ class Listing:
         units_per_metre: the unit of integer depth maps, if the kind of input fixes it.
         reference: gives frames' poses [N, 4, 4]. By default they are looked for in `homes`.
         video: the index of the frames, if they are a video's.
+        masks: each frame's mask, if the input names them; else they are looked for in `homes`.
     """
 
     frames: list[Frame]
@@ -47,3 +48,4 @@ class Listing:
     units_per_metre: float | None = None
     reference: Callable[[Sequence[Frame]], NDArray[np.float64]] | None = None
     video: "Video | None" = None
+    masks: list[Path | None] = field(default_factory=list)

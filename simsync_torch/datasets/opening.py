@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from simsync_torch.datasets.depth_folder import list_depth
 from simsync_torch.datasets.layouts import LAYOUTS
 from simsync_torch.datasets.listing import DepthListing, Listing
+from simsync_torch.datasets.mask_folder import open_masks
 from simsync_torch.datasets.reference import ReferenceFile
 from simsync_torch.errors import SimSyncError, check_choice
 from simsync_torch.io import limits
@@ -43,6 +44,8 @@ def open_recording(
     depth_kind: str | None = None,
     depth_scale: float | None = None,
     own_depth: bool = True,
+    masks: str | Path | None = None,
+    guess_intrinsics: bool = False,
 ) -> Recording:
     """List an input's frames and give each its camera, from the images' headers alone.
 
@@ -55,6 +58,8 @@ def open_recording(
         depth_kind: "metric" (the default), "relative" or "inverse".
         depth_scale: units per metre; by default 5000 for TUM, else 1000, and 1 for float maps.
         own_depth: whether to use the input's own depth maps.
+        masks: a folder of masks, or one image for all frames. Without it: a `masks/` beside them.
+        guess_intrinsics: give a frame without intrinsics a usual camera, and do not refuse it.
     """
     source = Path(source)
     _check_arguments(source, depth_kind, depth_scale)
@@ -75,9 +80,11 @@ def open_recording(
             "Frames are counted from 0, and STOP is left out."
         )
     if listing.video is None:
-        images = _open_files(source, chosen, given)
+        images = _open_files(source, chosen, given, guess_intrinsics)
     else:
-        images = _open_video(listing.video, chosen, given, may_thin=frames is None)
+        images = _open_video(
+            listing.video, chosen, given, guess_intrinsics, may_thin=frames is None
+        )
 
     chosen, depth_reader, notices = images.frames, None, [*listing.notices, *images.notices]
     if maps is not None:
@@ -92,6 +99,10 @@ def open_recording(
         )
         depth_reader, remarks = inspect_maps(depth_reader, chosen)
         notices += remarks
+    mask_reader, remarks = open_masks(
+        Path(masks) if masks else None, listing, chosen, images.headers
+    )
+    notices += remarks
     file, total = _find_file(listing, _REFERENCE_FILES), len(listing.frames)
     return Recording(
         source=source,
@@ -102,6 +113,7 @@ def open_recording(
         read_reference=listing.reference or (ReferenceFile(file, total) if file else None),
         read_image=images.read,
         read_depth=depth_reader,
+        read_mask=mask_reader,
     )
 
 
@@ -153,7 +165,9 @@ class _Images:
     notices: list[str]
 
 
-def _open_files(source: Path, frames: list[Frame], intrinsics: Intrinsics | None) -> _Images:
+def _open_files(
+    source: Path, frames: list[Frame], intrinsics: Intrinsics | None, guess: bool
+) -> _Images:
     limits.check_frames(source, len(frames))
     checked, headers = [], {}
     for frame in frames:
@@ -163,29 +177,36 @@ def _open_files(source: Path, frames: list[Frame], intrinsics: Intrinsics | None
             checked.append(frame)
         except FrameError as error:
             checked.append(replace(frame, problem=str(error)))
-    frames, notices = _fit_cameras(source, intrinsics, checked, headers)
+    frames, notices = _fit_cameras(source, intrinsics, checked, headers, guess)
     return _Images(frames, headers, read_image, notices)
 
 
 def _open_video(
-    video: "Video", frames: list[Frame], intrinsics: Intrinsics | None, may_thin: bool
+    video: "Video", frames: list[Frame], intrinsics: Intrinsics | None, guess: bool, may_thin: bool
 ) -> _Images:
     from simsync_torch.datasets.thinning import thin
     from simsync_torch.io.video import VideoReader
 
     # The intrinsics are checked first, as thinning takes a while.
     (first,), notices = _fit_cameras(
-        video.path, intrinsics, frames[:1], {frames[0].index: video.header}
+        video.path, intrinsics, frames[:1], {frames[0].index: video.header}, guess
     )
     frames, thinned = thin(video, frames) if may_thin else (frames, [])
     limits.check_frames(video.path, len(frames))
-    frames = [replace(frame, camera=first.camera, rotated=first.rotated) for frame in frames]
+    frames = [
+        replace(first, name=frame.name, timestamp=frame.timestamp, index=frame.index)
+        for frame in frames
+    ]
     headers = {frame.index: video.header for frame in frames}
     return _Images(frames, headers, VideoReader(video, headers), thinned + notices)
 
 
 def _fit_cameras(
-    source: Path, intrinsics: Intrinsics | None, frames: list[Frame], headers: dict[int, Header]
+    source: Path,
+    intrinsics: Intrinsics | None,
+    frames: list[Frame],
+    headers: dict[int, Header],
+    guess: bool,
 ) -> tuple[list[Frame], list[str]]:
     """A few images that the intrinsics do not fit are left out; most of them is an error."""
     _check_any_usable(source, frames)
@@ -195,8 +216,8 @@ def _fit_cameras(
         cameras, notices = fit.fit_shared(intrinsics, found)
     elif intrinsics is not None:
         cameras, notices = fit.fit_each(intrinsics, [f.name for f in readable], found)
-    elif any(header.focal_length for header in found):
-        cameras, notices = fit.fit_exif(found)
+    elif guess or any(header.focal_length for header in found):
+        cameras, notices = fit.fit_exif(found, guess)
     else:
         raise SimSyncError(
             f"{source} comes with no intrinsics: there is no K.txt, and no focal length in EXIF. "
@@ -208,7 +229,12 @@ def _fit_cameras(
             problems.append(f"{frame.path or source}: {camera}")
             fitted[frame.index] = replace(frame, problem=problems[-1])
         else:
-            fitted[frame.index] = replace(frame, camera=camera, rotated=bool(header.orientation))
+            fitted[frame.index] = replace(
+                frame,
+                camera=camera,
+                rotated=bool(header.orientation),
+                camera_origin="given" if intrinsics else "exif" if header.focal_length else "guess",
+            )
     if 2 * len(problems) >= len(readable):
         raise SimSyncError(problems[0])
     return [fitted.get(frame.index, frame) for frame in frames], notices

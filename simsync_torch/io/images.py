@@ -75,7 +75,8 @@ def read_header(path: Path) -> Header:
         stored = image.size
         if isinstance(image, TiffImagePlugin.TiffImageFile):  # Whose size is already upright.
             stored = exif[ExifTags.Base.ImageWidth], exif[ExifTags.Base.ImageLength]
-        return Header(orientation.turn_size(stored), orientation, _focal_length(exif, stored))
+        size, focal_length = orientation.turn_size(stored), _focal_length(exif, stored)
+        return Header(size, orientation, focal_length, image.has_transparency_data)
 
 
 def holds_one_deep_channel(path: Path) -> bool:
@@ -94,7 +95,7 @@ def read_samples(path: Path) -> tuple[NDArray[Any], bool]:
         [H, W] for grey, or [H, W, 3] RGB; alpha is dropped.
     """
     with _open(path) as image:
-        orientation = Orientation.from_exif(_exif(image).get(ExifTags.Base.Orientation))
+        orientation = _orientation(image)
         deep = image.mode.startswith(("I", "F"))
         if not deep and any(";16" in str(tile[3]) for tile in image.tile) and image.format != "BMP":
             samples = _read_deep_colour(path)
@@ -102,9 +103,16 @@ def read_samples(path: Path) -> tuple[NDArray[Any], bool]:
             samples = np.array(image)
         else:
             samples = np.array(image.convert("RGBA"))[..., :3]
-        # Both libraries turn a TIFF as they decode it.
-        turn = Orientation() if image.format == "TIFF" else orientation
-        return turn.turn_array(samples), bool(orientation)
+        return _upright(samples, image, orientation), bool(orientation)
+
+
+def read_alpha(path: Path) -> NDArray[np.bool_] | None:
+    """Where an image is more than half opaque, upright [H, W]; None if it has no alpha."""
+    with _open(path) as image:
+        if not image.has_transparency_data:
+            return None
+        orientation = _orientation(image)
+        return _upright(np.array(image.convert("RGBA"))[..., 3] > 127, image, orientation)
 
 
 def read_image(frame: Frame) -> NDArray[np.uint8]:
@@ -137,6 +145,15 @@ def _open(path: Path) -> Iterator[ImageFile.ImageFile]:
             with decoder(file) as image:
                 limits.check_pixels(path, *image.size)
                 yield image
+
+
+def _orientation(image: Image.Image) -> Orientation:
+    return Orientation.from_exif(_exif(image).get(ExifTags.Base.Orientation))
+
+
+def _upright(decoded: NDArray[Any], image: Image.Image, orientation: Orientation) -> NDArray[Any]:
+    """Both libraries turn a TIFF as they decode it."""
+    return (Orientation() if image.format == "TIFF" else orientation).turn_array(decoded)
 
 
 def _exif(image: Image.Image) -> Image.Exif:

@@ -61,8 +61,28 @@ def words(path: PurePath) -> set[str]:
     return set(re.findall(r"[^\W\d_]+", _fold(path.stem)))
 
 
-def pair_by_name(images: Sequence[PurePath], maps: Sequence[Path]) -> list[Path | None]:
-    """The depth map of each image, by the first of these rules that finds one.
+def pair_in_folder(
+    images: Sequence[PurePath], folder: Path, suffixes: Sequence[str], role: str = "depth map"
+) -> list[Path | None]:
+    """`pair_by_name` with a folder's files, in the subfolder that an image's name has, if any."""
+    unique = len({image.name for image in images}) == len(images)
+    groups = defaultdict(list)
+    nested = {parent: (folder / parent).is_dir() for parent in {image.parent for image in images}}
+    for index, image in enumerate(images):
+        if nested[image.parent] or unique:
+            groups[folder / image.parent if nested[image.parent] else folder].append(index)
+    paired: dict[int, Path | None] = {}
+    for home, indices in groups.items():
+        files = [path for path in list_folder(home)[0] if path.suffix.lower() in suffixes]
+        found = pair_by_name([images[index] for index in indices], files, role)
+        paired.update(zip(indices, found, strict=True))
+    return [paired.get(index) for index in range(len(images))]
+
+
+def pair_by_name(
+    images: Sequence[PurePath], maps: Sequence[Path], role: str = "depth map"
+) -> list[Path | None]:
+    """The depth map or other `role` of each image, by the first of these rules that finds one.
 
     1. The same stem, or the image's whole name as the stem: `a.png` or `a.jpg.npy` for `a.jpg`.
     2. The same but for words like "color" and "depth" and for leading zeros:
@@ -73,7 +93,7 @@ def pair_by_name(images: Sequence[PurePath], maps: Sequence[Path]) -> list[Path 
     rules: list[tuple[Callable[[PurePath], Hashable], Callable[[Path], Iterable[Hashable]]]] = [
         (lambda image: _fold(image.name), lambda path: [_fold(path.stem)]),
         (lambda image: _fold(image.stem), lambda path: [_fold(path.stem)]),
-        (_essence, lambda path: [_essence(path)]),
+        (lambda image: _essence(image, role), lambda path: [_essence(path, role)]),
         (lambda image: _fold(image.stem), _prefixes),
     ]
     for image_key, map_keys in rules:
@@ -89,7 +109,7 @@ def pair_by_name(images: Sequence[PurePath], maps: Sequence[Path]) -> list[Path 
                 unclaimed.append(path)
         for key, candidates in claims.items():
             for index in owners[key]:
-                paired[index] = paired[index] or _choose(images[index], candidates)
+                paired[index] = paired[index] or _choose(images[index], candidates, role)
         maps = unclaimed
     return paired
 
@@ -104,9 +124,10 @@ def _natural_key(path: Path) -> tuple[list[str | Decimal], str]:
     return [Decimal(part) if i % 2 else part for i, part in enumerate(parts)], path.name
 
 
-def _essence(path: PurePath) -> tuple[str | Decimal, ...]:
+def _essence(path: PurePath, role: str) -> tuple[str | Decimal, ...]:
     parts = re.findall(rf"{_NUMBER.pattern}|[^\W0-9_]+", _fold(path.stem))
-    return tuple(Decimal(p) if _NUMBER.fullmatch(p) else p for p in parts if p not in _ROLE_WORDS)
+    parts = [part for part in parts if part not in _ROLE_WORDS and part != role]
+    return tuple(Decimal(part) if _NUMBER.fullmatch(part) else part for part in parts)
 
 
 def _prefixes(path: Path) -> list[str]:
@@ -116,14 +137,14 @@ def _prefixes(path: Path) -> list[str]:
     return [stem[:cut] for cut in reversed(cuts) if not SIDE_WORDS & words(Path(stem[cut:] + ".x"))]
 
 
-def _choose(image: PurePath, candidates: list[Path]) -> Path:
+def _choose(image: PurePath, candidates: list[Path], role: str) -> Path:
     """Raw arrays come first: MiDaS and others write a picture beside each."""
     order = (*ARRAY_SUFFIXES, ".tif", ".tiff", ".png", ".pgm", *IMAGE_SUFFIXES)
     best, *others = sorted(candidates, key=lambda path: order.index(path.suffix.lower()))
     for other in others:
         if other.suffix.lower() == best.suffix.lower():
             raise SimSyncError(
-                f"Both {best} and {other.name} may be the depth map of {image.name}. "
-                "Keep one set of maps in a folder."
+                f"Both {best} and {other.name} may be the {role} of {image.name}. "
+                "Keep one set in a folder."
             )
     return best

@@ -10,6 +10,13 @@ from simsync_torch.geometry.camera import Camera
 
 Size = tuple[int, int]  # Width, height.
 
+_ASPECT_TOLERANCE = 0.03  # Networks round their output size to a multiple of 14 or 32.
+
+
+def same_shape(a: Size, b: Size) -> bool:
+    """Whether two sizes have one aspect ratio, so that they may show the same view."""
+    return abs(a[0] * b[1] / (a[1] * b[0]) - 1) <= max(_ASPECT_TOLERANCE, 1 / min(a))
+
 
 @dataclass(frozen=True)
 class Orientation:
@@ -59,6 +66,7 @@ class Header:
     size: Size  # Upright.
     orientation: Orientation
     focal_length: float | None = None  # In pixels, from EXIF.
+    has_alpha: bool = False
 
     @property
     def stored_size(self) -> Size:

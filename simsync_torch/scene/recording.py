@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +28,7 @@ class Frame:
         rotated: whether the file's stored pixels are turned to make the upright image.
         problem: why the frame is already known to be unusable.
         index: the position in the whole input, before frames were selected.
+        camera_origin: whether the camera was given, rests on EXIF's focal length, or is a guess.
     """
 
     name: str
@@ -36,6 +38,7 @@ class Frame:
     rotated: bool = False
     problem: str | None = None
     index: int = 0
+    camera_origin: Literal["given", "exif", "guess"] = "given"
 
 
 @dataclass(frozen=True)
@@ -57,11 +60,17 @@ class Recording:
     read_reference: Callable[[Sequence[Frame]], NDArray[np.float64]] | None = field(repr=False)
     read_image: Callable[[Frame], NDArray[np.uint8]] = field(repr=False)
     read_depth: Callable[[Frame], NDArray[np.float32]] | None = field(repr=False)
+    read_mask: Callable[[Frame], NDArray[np.bool_] | None] | None = field(default=None, repr=False)
 
     @property
     def has_depth(self) -> bool:
         """Whether the frames come with depth maps."""
         return self.read_depth is not None
+
+    @property
+    def has_masks(self) -> bool:
+        """Whether any frame comes with a mask or an alpha channel."""
+        return self.read_mask is not None
 
     def image(self, i: int) -> NDArray[np.uint8]:
         """The upright RGB image [H, W, 3] of `frames[i]`, or a `FrameError`."""
@@ -77,6 +86,13 @@ class Recording:
                 f"{self.source} has no depth maps. Give a folder of them as `depth`."
             )
         return self.read_depth(self._usable(i))
+
+    def mask(self, i: int) -> NDArray[np.bool_] | None:
+        """The upright mask [h, w] of `frames[i]`, None if it has none, or a `FrameError`.
+
+        It has any resolution, and is False where nothing may be used.
+        """
+        return None if self.read_mask is None else self.read_mask(self._usable(i))
 
     def reference_poses(self) -> NDArray[np.float64] | None:
         """The frames' reference poses [N, 4, 4], camera to world, NaN where there is none."""

@@ -182,7 +182,7 @@ def test_an_image_beyond_the_pixel_limit_is_refused_from_its_header(tmp_path):
 
 def test_too_many_frames_are_refused_unless_fewer_are_selected(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "MAX_FRAMES", 2)
-    with pytest.raises(SimSyncError, match=r"3 frames, above the limit .* --frames"):
+    with pytest.raises(SimSyncError, match=r"3 frames, above the limit .* `frames="):
         names_in(write_images(tmp_path))
     assert names_in(tmp_path, frames="::2") == ["0.png", "2.png"]
     with pytest.raises(SimSyncError, match="selects none of the 3"):

@@ -135,3 +135,19 @@ def test_a_playlist_is_not_followed(tmp_path):
     (tmp_path / "list.mp4").write_text("ffconcat version 1.0\nfile clip.mp4\n")
     with pytest.raises(SimSyncError, match="not a video"):
         open_recording(tmp_path / "list.mp4", intrinsics=K)
+
+
+def test_a_video_without_intrinsics_gets_a_usual_camera_on_request(tmp_path):
+    frames = open_recording(write_video(tmp_path / "a.mp4"), guess_intrinsics=True).frames
+    assert {frame.camera_origin for frame in frames} == {"guess"}
+    assert frames[7].camera.matrix.tolist() == [[54.4, 0, 31.5], [0, 54.4, 23.5], [0, 0, 1]]
+
+
+@pytest.mark.parametrize("names", [["1.png", "2.png", "3.png"], ["frame_000001.jpg.png"]])
+def test_a_videos_masks_go_by_their_order_or_by_the_frames_names(tmp_path, names):
+    for name in names:
+        mask = np.ones((HEIGHT, WIDTH), bool)
+        mask[0] = name not in ("2.png", "frame_000001.jpg.png")
+        save(tmp_path / "masks" / name, mask)
+    recording = open_recording(write_video(tmp_path / "a.mp4", IMAGES[:3]), intrinsics=K)
+    assert (~recording.mask(1)).sum() == WIDTH

@@ -211,10 +211,10 @@ def test_a_half_turn_that_the_shape_cannot_tell_is_warned_of(scene):
 @pytest.mark.parametrize(
     ("values", "kind", "flag"),
     [
-        (1 / METRES, None, "--depth-kind inverse"),
-        ((40_000 / METRES).astype(np.uint16), "relative", "--depth-kind inverse"),
-        (METRES, "inverse", "--depth-kind metric"),
-        (METRES * 1000, None, "--depth-scale"),
+        (1 / METRES, None, "`depth_kind='inverse'`"),
+        ((40_000 / METRES).astype(np.uint16), "relative", "`depth_kind='inverse'`"),
+        (METRES, "inverse", "`depth_kind='metric'`"),
+        (METRES * 1000, None, "`depth_scale"),
     ],
 )
 def test_maps_of_another_kind_or_unit_get_a_warning_with_the_flag(scene, values, kind, flag):
@@ -228,7 +228,7 @@ def test_real_midas_maps_are_doubted_as_depth_but_not_as_inverse_depth(data, tmp
     for path in (source / "disparity").iterdir():  # Under names that give nothing away.
         (tmp_path / f"{path.name.split('-')[0]}.pfm").symlink_to(path)
     for frames in (None, ":3"):
-        with pytest.warns(SimSyncWarning, match="looks like inverse .* --depth-kind inverse"):
+        with pytest.warns(SimSyncWarning, match="looks like inverse .* `depth_kind='inverse'`"):
             open_recording(source, depth=tmp_path, frames=frames)
     recording = open_recording(source, depth_kind="inverse")
     expected = cv2.imread(str(min((source / "disparity").iterdir())), cv2.IMREAD_UNCHANGED)

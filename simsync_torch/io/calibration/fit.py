@@ -17,6 +17,7 @@ from simsync_torch.scene.recording import FrameError
 _OFFSET_WARNED = 0.07
 _OFFSET_REFUSED = 0.15
 _MIN_FOCAL_LENGTH = 0.1  # Of the longer side: a field of view of 157°.
+_USUAL_FOCAL_LENGTH = 0.85  # A field of view of 61°, between a phone's and a camera's.
 
 Fitted = list[Camera | FrameError]
 
@@ -77,17 +78,21 @@ def fit_each(
     return fitted, list(notices)
 
 
-def fit_exif(headers: Sequence[Header]) -> tuple[Fitted, list[str]]:
-    """Cameras with each photo's own focal length, and the principal point at the centre."""
+def fit_exif(headers: Sequence[Header], guess: bool) -> tuple[Fitted, list[str]]:
+    """Centred cameras with each photo's own focal length, or with `guess` a usual one."""
     fitted: Fitted = []
     for header in headers:
-        (width, height), focal = header.size, header.focal_length
-        if focal is None:
-            fitted.append(FrameError("it has no focal length in its EXIF data. Give `intrinsics`."))
-        else:
+        width, height = header.size
+        if focal := header.focal_length or guess * _USUAL_FOCAL_LENGTH * max(width, height):
             fitted.append(Camera(width, height, focal, focal, (width - 1) / 2, (height - 1) / 2))
+        else:
+            fitted.append(FrameError("it has no focal length in its EXIF data. Give `intrinsics`."))
     lengths = sorted({round(header.focal_length) for header in headers if header.focal_length})
+    if not lengths:
+        return fitted, []
     span = f"{lengths[0]}" + f" to {lengths[-1]}" * (len(lengths) > 1)
+    if guess:
+        return fitted, [f"EXIF gives a focal length of {span} pixels."]
     return fitted, [
         f"No intrinsics were given, so the focal length is taken from EXIF ({span} pixels). "
         "It may be a few per cent off; a calibration as `intrinsics` is more accurate."

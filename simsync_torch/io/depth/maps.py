@@ -13,11 +13,10 @@ from simsync_torch.errors import SimSyncError, SimSyncWarning
 from simsync_torch.io.depth.arrays import ARRAY_SUFFIXES, read_array
 from simsync_torch.io.depth.plausibility import plausibility_warning
 from simsync_torch.io.images import read_samples
-from simsync_torch.io.orientation import Orientation, Size
+from simsync_torch.io.orientation import Orientation, same_shape
 from simsync_torch.scene.recording import Frame, FrameError
 
 _SAMPLES = 4  # How many maps are looked at when a recording is opened.
-_ASPECT_TOLERANCE = 0.03  # Networks round their output size to a multiple of 14 or 32.
 _SATURATED = 65535
 
 
@@ -74,8 +73,8 @@ class DepthMaps:
         path, orientation = self.paths[frame.index], self.orientations[frame.index]
         raw, has_own_orientation = _read_file(path)
         size, image_size = (raw.shape[1], raw.shape[0]), (frame.camera.width, frame.camera.height)
-        fits = _same_shape(size, image_size)
-        fits_turned = _same_shape(orientation.turn_size(size), image_size)
+        fits = same_shape(size, image_size)
+        fits_turned = same_shape(orientation.turn_size(size), image_size)
         if orientation and not has_own_orientation and fits_turned and (self.as_stored or not fits):
             return StoredMap(path, orientation.turn_array(raw), True, has_own_orientation)
         if not fits:
@@ -162,11 +161,7 @@ def _is_grey(raw: NDArray[Any]) -> bool:
     )
 
 
-def _same_shape(a: Size, b: Size) -> bool:
-    return abs(a[0] * b[1] / (a[1] * b[0]) - 1) <= max(_ASPECT_TOLERANCE, 1 / min(a))
-
-
 def _shape_tells(frame: Frame, orientation: Orientation) -> bool:
     assert frame.camera is not None
     size = frame.camera.width, frame.camera.height
-    return not _same_shape(size, orientation.turn_size(size))
+    return not same_shape(size, orientation.turn_size(size))
