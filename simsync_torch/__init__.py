@@ -5,6 +5,9 @@ from typing import TYPE_CHECKING
 
 from simsync_torch.errors import SimSyncError as SimSyncError
 from simsync_torch.errors import SimSyncWarning as SimSyncWarning
+from simsync_torch.unpickling import allow_stored_results
+
+allow_stored_results()
 
 if TYPE_CHECKING:
     from simsync_torch import losses as losses

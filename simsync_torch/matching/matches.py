@@ -1,17 +1,19 @@
 """Matched keypoints, padded into tensors."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from simsync_torch.errors import SimSyncError
+from simsync_torch.record import Index, Record
 
 
 @dataclass(frozen=True)
-class Matches:
+class Matches(Record):
     """Matches between pairs of frames. They do not depend on depth, so compute them once.
 
     Attributes:
@@ -25,13 +27,16 @@ class Matches:
     keypoints_j: Tensor
     weights: Tensor
 
-    def to(self, device: torch.device | str, non_blocking: bool = False) -> "Matches":
-        """The same matches on another device."""
-        parts = self.edges, self.keypoints_i, self.keypoints_j, self.weights
-        return Matches(*(part.to(device, non_blocking=non_blocking) for part in parts))
+    def __getitem__(self, index: Index) -> Self:
+        # The clips of a batch may share one [E, 2] list of edges.
+        edges = self.edges.expand(*self.weights.shape[:-1], 2)
+        return Record.__getitem__(replace(self, edges=edges), index)  # type: ignore[return-value]
 
-    @staticmethod
-    def stack(clips: Sequence["Matches"]) -> "Matches":
+    def _batch_size(self) -> int | None:
+        return len(self.weights) if self.weights.ndim > 2 else None
+
+    @classmethod
+    def stack(cls, clips: Sequence[Self]) -> Self:
         """Batch the matches of single clips, padding each to the most edges and matches."""
         if not clips or any(clip.weights.ndim != 2 for clip in clips):
             raise SimSyncError(
@@ -49,4 +54,4 @@ class Matches:
                 pad(clip.weights, more),
             )
 
-        return Matches(*(torch.stack(parts) for parts in zip(*map(padded, clips), strict=True)))
+        return cls(*(torch.stack(parts) for parts in zip(*map(padded, clips), strict=True)))

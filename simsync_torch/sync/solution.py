@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from simsync_torch.record import Record
+
 
 @dataclass(frozen=True)
-class Certificate:
+class Certificate(Record):
     """How far poses can be from the global optimum. Each attribute has the batch's shape.
 
     Attributes:
@@ -23,7 +25,7 @@ class Certificate:
 
 
 @dataclass(frozen=True)
-class Solution:
+class Solution(Record):
     """Every frame's pose and depth scale: a lifted point p lies at R (s p) + t in the world.
 
     Attributes:
