@@ -23,6 +23,7 @@ class Correspondences:
     intrinsics: Tensor  # [B, N, 3, 3]
     image_size: Tensor  # [B, N, 2] width and height, in pixels
     num_frames: Tensor | None = None  # [B], where some items are shorter than N
+    confidence: Tensor | None = None  # [P] the inverse of each depth's variance, in any unit
 
     @classmethod
     def from_pairs(
@@ -72,7 +73,11 @@ def drop_farthest(depth: Tensor, share: float) -> Tensor:
 
 
 def sample_depth(
-    depth: Tensor, frames: Tensor, pixels: Tensor, image_size: tuple[int, int]
+    depth: Tensor,
+    frames: Tensor,
+    pixels: Tensor,
+    image_size: tuple[int, int],
+    tolerance: float = SURFACE_TOLERANCE,
 ) -> Tensor:
     """Interpolate depth bilinearly, among those neighbours on the nearest pixel's surface.
 
@@ -108,8 +113,15 @@ def sample_depth(
     corners = depth.flatten().gather(0, indices.flatten()).view(indices.shape).to(shares.dtype)
     corners = torch.where(has_depth(corners), corners, 0)
     nearest = corners.gather(-1, shares.argmax(-1, keepdim=True))
-    shares = shares * ((corners - nearest).abs() <= SURFACE_TOLERANCE * nearest)
+    shares = shares * ((corners - nearest).abs() <= tolerance * nearest)
     return (shares * corners).sum(-1) / shares.sum(-1) * inside
+
+
+def sample_confidence(
+    confidence: Tensor, frames: Tensor, pixels: Tensor, image_size: tuple[int, int]
+) -> Tensor:
+    """As `sample_depth`, for maps that have no surfaces to keep apart."""
+    return sample_depth(confidence, frames, pixels, image_size, tolerance=1e20)
 
 
 def unproject(pixels: Tensor, depth: Tensor, intrinsics: Tensor) -> Tensor:
@@ -124,8 +136,14 @@ def project(points: Tensor, intrinsics: Tensor) -> Tensor:
 
 
 def lift(matched: Correspondences) -> Lifted:
-    """Lift both ends of every match. One that lacks depth at either end gets weight 0."""
-    known, dtype = has_depth(matched.depth), matched.weights.dtype
+    """Lift both ends of every match. One that lacks depth at either end gets weight 0.
+
+    With a confidence c, a match's weight is multiplied by 1 / (1/cᵢ + 1/cⱼ).
+    """
+    known, weights, dtype = has_depth(matched.depth), matched.weights, matched.weights.dtype
+    if matched.confidence is not None:
+        known = known & has_depth(matched.confidence)
+        weights = weights / matched.confidence.where(known, 1).reciprocal()[matched.ends].sum(-1)
     points = unproject(
         matched.pixels.where(known[:, None], 0)[:, None],
         matched.depth.where(known, 1)[:, None],
@@ -135,4 +153,4 @@ def lift(matched: Correspondences) -> Lifted:
     ahead = torch.eye(3, dtype=dtype, device=points.device)[2]
     i, j = (points[end].where(usable[..., None], ahead) for end in matched.ends.unbind(-1))
     cameras = matched.intrinsics.to(dtype), matched.image_size.to(dtype)
-    return Lifted(i, j, matched.edges, matched.weights * usable, *cameras, matched.num_frames)
+    return Lifted(i, j, matched.edges, weights.to(dtype) * usable, *cameras, matched.num_frames)

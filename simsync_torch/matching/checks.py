@@ -65,6 +65,21 @@ def check_images(images: Tensor, num_frames: int | Sequence[int] | Tensor | None
     return np.broadcast_to(lengths, clips).tolist()
 
 
+def check_masks(masks: Tensor, frames: tuple[int, ...]) -> Tensor:
+    """[B, N, h, w] from masks [*frames, h, w] or [*frames, 1, h, w], or one [h, w] for all."""
+    if not isinstance(masks, Tensor):
+        raise SimSyncError(f"masks is a {type(masks).__name__}. Pass a tensor [..., N, h, w].")
+    if masks.ndim == len(frames) + 3 and masks.shape[-3] == 1:
+        masks = masks.squeeze(-3)
+    if masks.ndim < 2 or masks.shape[:-2] not in ((), frames) or masks.numel() == 0:
+        raise SimSyncError(
+            f"masks has shape {list(masks.shape)}, but must be [{', '.join(map(str, frames))}, h, "
+            "w]: one for each image, 0 where nothing may be used."
+        )
+    masks = masks.expand(*frames, *masks.shape[-2:])
+    return masks if len(frames) == 2 else masks[None]
+
+
 def check_matches(matches: Any, count_a: int, count_b: int) -> Indices:
     """Return what a matcher's `match` gave as an array, if it indexes the two frames' keypoints."""
     array = np.asarray(matches.detach().cpu() if isinstance(matches, Tensor) else matches)

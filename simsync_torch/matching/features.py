@@ -1,6 +1,6 @@
 """What a matcher finds in one image, and the interface that every matcher has."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, runtime_checkable
 
 from torch import Tensor
@@ -39,6 +39,15 @@ class Features:
 
     def __len__(self) -> int:
         return len(self.keypoints)
+
+    def select(self, kept: Tensor) -> "Features":
+        """The features that a bool [K] marks."""
+        rows = {
+            name: part[kept.to(part.device)]
+            for name, part in vars(self).items()
+            if isinstance(part, Tensor) and part.shape[:1] == kept.shape
+        }
+        return replace(self, **rows)  # type: ignore[arg-type]
 
 
 @runtime_checkable

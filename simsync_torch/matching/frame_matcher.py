@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from simsync_torch.errors import SimSyncError, check_count
-from simsync_torch.matching.checks import check_image, check_images, check_matches
+from simsync_torch.matching.checks import check_image, check_images, check_masks, check_matches
 from simsync_torch.matching.descriptors import Indices, as_floats
 from simsync_torch.matching.essential import essential_pairs
 from simsync_torch.matching.features import Features, Matcher
 from simsync_torch.matching.graph import Pair, all_pairs, check_pairs, neighbour_pairs
 from simsync_torch.matching.links import Links
+from simsync_torch.matching.masking import detect_masked
 from simsync_torch.matching.matches import Matches
 from simsync_torch.matching.ranking import Embedder, rank_matches
 from simsync_torch.matching.sift import SiftMatcher
@@ -76,23 +77,33 @@ class FrameMatcher:
         )
 
     def __call__(
-        self, images: Tensor, num_frames: int | Sequence[int] | Tensor | None = None
+        self,
+        images: Tensor,
+        num_frames: int | Sequence[int] | Tensor | None = None,
+        masks: Tensor | None = None,
     ) -> Matches:
         """Match a clip, or each clip of a batch on its own.
 
         Args:
             images: [..., N, 3, H, W] RGB, uint8 or float in [0, 1].
             num_frames: an int or [B], where the frames after that many are padding.
+            masks: [..., N, h, w], 0 where no feature may lie.
 
         Returns:
             Matches on the images' device, with weight 1, and 0 for padding.
         """
         lengths = check_images(images, num_frames)
         clips = images if images.ndim == 5 else images[None]
+        if masks is not None:
+            masks = check_masks(masks, images.shape[:-3])
+
+        def detect(frame: tuple[int, int]) -> Features:
+            return self.detect(clips[frame], None if masks is None else masks[frame])
+
         # Matches are made once and reused, so they must be able to enter a later autograd graph.
         with torch.inference_mode(False), torch.no_grad():
-            frames = (frame for clip, n in zip(clips, lengths, strict=True) for frame in clip[:n])
-            found = list(map_in_threads(self.detect, frames, 1 if self._embed else self._workers()))
+            frames = ((item, n) for item, length in enumerate(lengths) for n in range(length))
+            found = list(map_in_threads(detect, frames, 1 if self._embed else self._workers()))
             matches = []
             for length in lengths:
                 features, found = found[:length], found[length:]
@@ -100,9 +111,12 @@ class FrameMatcher:
                 matches.append(links.to_matches([frame.keypoints.float() for frame in features]))
             return (Matches.stack(matches) if images.ndim == 5 else matches[0]).to(images.device)
 
-    def detect(self, image: Tensor) -> Features:
+    def detect(self, image: Tensor, mask: Tensor | None = None) -> Features:
         """Find the features of one RGB image [3, H, W]. Safe to call from several threads."""
         check_image(image)
+        return self._detect(image) if mask is None else detect_masked(self._detect, image, mask)
+
+    def _detect(self, image: Tensor) -> Features:
         features = self._matcher.detect(image)
         if not isinstance(features, Features):
             raise SimSyncError(

@@ -13,13 +13,18 @@ from simsync_torch.depth.kinds import DepthKind, check_kind, to_depth
 from simsync_torch.depth.load import load_depth
 from simsync_torch.eager import eager
 from simsync_torch.errors import SimSyncError, SimSyncWarning, check_choice, check_count
-from simsync_torch.geometry.lifting import Correspondences, drop_farthest, sample_depth
-from simsync_torch.matching.checks import check_images
+from simsync_torch.geometry.lifting import (
+    drop_farthest,
+)
+from simsync_torch.geometry.masks import resize_masks
+from simsync_torch.matching.checks import check_images, check_masks
 from simsync_torch.matching.frame_matcher import FrameMatcher
 from simsync_torch.matching.matches import Matches
 from simsync_torch.model.arguments import batch_intrinsics, batch_maps, batch_matches
 from simsync_torch.model.chain import Chain
 from simsync_torch.model.estimate import Estimate, assemble, unbatch
+from simsync_torch.model.network import declared_kind, predict_maps
+from simsync_torch.model.sampling import sample_matches
 from simsync_torch.robust.filter import METHODS, Method, OutlierFilter
 from simsync_torch.sync.layer import SyncLayer
 from simsync_torch.sync.solve import check_size
@@ -32,8 +37,9 @@ class SimSync(nn.Module):
     """Match images, lift the matches with a depth network, reject outliers, and solve.
 
     Args:
-        depth: a module from images [M, 3, H, W] in [0, 1] to maps [M, h, w] or [M, 1, h, w], or a
-            name for `load_depth`. Without one, every call must bring its own depth maps.
+        depth: a module from images [M, 3, H, W] in [0, 1] to maps [M, h, w] or [M, 1, h, w], or to
+            a dict of "depth" and "confidence"; or a name for `load_depth`.
+            Without one, every call must bring its own depth maps.
         layer: `SyncLayer()` by default.
         depth_kind: what the maps hold. By default a network's `depth_kind` attribute, else
             "relative"; and "metric" for maps that are passed to a model without a network.
@@ -78,8 +84,8 @@ class SimSync(nn.Module):
     def _set_network(self, depth: nn.Module | str | os.PathLike[str]) -> None:
         self.network = depth if isinstance(depth, nn.Module) else load_depth(depth)
         if not self._kind_is_given:
-            self.depth_kind = check_kind(getattr(self.network, "depth_kind", "relative"))
-        declared = getattr(self.network, "depth_kind", self.depth_kind)
+            self.depth_kind = check_kind(declared_kind(self.network) or "relative")
+        declared = declared_kind(self.network) or self.depth_kind
         if (declared == "inverse") != (self.depth_kind == "inverse"):
             message = (
                 f"The depth kind is set to {self.depth_kind}, but the network says that it gives "
@@ -88,9 +94,13 @@ class SimSync(nn.Module):
             warnings.warn(message, SimSyncWarning, stacklevel=3)
 
     @eager
-    def match(self, images: Tensor, num_frames: Lengths = None) -> Matches:
+    def match(
+        self, images: Tensor, num_frames: Lengths = None, *, masks: Tensor | None = None
+    ) -> Matches:
         """Match a clip or a batch of clips once, to pass to any number of calls."""
-        return self.matcher(images, num_frames)
+        if masks is None or not isinstance(self.matcher, FrameMatcher):
+            return self.matcher(images, num_frames)
+        return self.matcher(images, num_frames, masks)
 
     def forward(
         self,
@@ -99,6 +109,9 @@ class SimSync(nn.Module):
         matches: Matches | None = None,
         depth: Tensor | None = None,
         num_frames: Lengths = None,
+        *,
+        masks: Tensor | None = None,
+        confidence: Tensor | None = None,
     ) -> Estimate:
         """Estimate the poses of a clip, or of each clip of a batch.
 
@@ -109,16 +122,20 @@ class SimSync(nn.Module):
             depth: [..., N, h, w] maps to use in place of the network's. They hold z, unless the
                 model was given a `depth_kind`.
             num_frames: [B], for clips of unequal length that are padded at the end.
+            masks: [..., N, h, w] bool or in [0, 1], 0 where nothing may be used.
+            confidence: [..., N, h, w] > 0, in place of the network's. A match's weight is
+                multiplied by 1 / (1/cᵢ + 1/cⱼ).
         """
         lengths = self._check(images, num_frames)
         if depth is None:
-            maps, kind = self._predict(images), self.depth_kind
+            (maps, predicted), kind = self._predict(images), self.depth_kind
+            confidence = predicted if confidence is None else confidence
         else:
             maps = batch_maps("depth", depth, images.shape[:-3]).to(images.device)
             kind = self.depth_kind
             if kind == "inverse" and not self._kind_is_given:
                 kind = "relative"  # That was said of the network, not of these maps.
-        return self._estimate(images, intrinsics, matches, maps, kind, lengths)
+        return self._estimate(images, intrinsics, matches, maps, kind, lengths, masks, confidence)
 
     @eager
     def _check(self, images: Tensor, num_frames: Lengths) -> list[int]:
@@ -126,14 +143,17 @@ class SimSync(nn.Module):
         check_size(self.layer.solver, images.shape[-4])
         return lengths
 
-    def _predict(self, images: Tensor) -> Tensor:
+    def _predict(self, images: Tensor) -> tuple[Tensor, Tensor | None]:
         if self.network is None:
             raise SimSyncError(
                 "There is no depth: this SimSync has no network, and the call has no depth maps. "
                 'Build it as SimSync(depth="hf:ID" or a module), or pass depth= to the call.'
             )
-        maps = predict_maps(self.network, images.flatten(0, -4), self.chunk_size)
-        return maps.unflatten(0, images.shape[:-3])
+        maps, confidence = predict_maps(self.network, images.flatten(0, -4), self.chunk_size)
+        frames = images.shape[:-3]
+        return maps.unflatten(0, frames), None if confidence is None else confidence.unflatten(
+            0, frames
+        )
 
     @eager
     def _estimate(
@@ -144,44 +164,31 @@ class SimSync(nn.Module):
         maps: Tensor,
         kind: DepthKind,
         lengths: list[int],
+        masks: Tensor | None,
+        confidence: Tensor | None,
     ) -> Estimate:
-        frames, _, height, width = images.shape[-4:]
         dtype = torch.promote_types(maps.dtype, torch.float32)
         cameras = batch_intrinsics(intrinsics, images, dtype)
         if matches is None:
-            matches = self.match(images, lengths if images.ndim == 5 else lengths[0])
+            matches = self.match(images, lengths if images.ndim == 5 else lengths[0], masks=masks)
         batch = batch_matches(matches, images, lengths)
-        edges, pixels = batch.edges, (batch.keypoints_i.to(dtype), batch.keypoints_j.to(dtype))
-        counts = edges.new_tensor(lengths)
+        if confidence is not None:
+            confidence = batch_maps("confidence", confidence, images.shape[:-3]).to(images.device)
+            confidence = confidence.reshape(len(lengths), -1, *confidence.shape[-2:])
 
         with torch.autocast(images.device.type, enabled=False):
-            depth = to_depth(maps.reshape(-1, *maps.shape[-3:]), kind)
-            depth = drop_farthest(depth, self.drop_farthest)
-            size = width, height
-            z_i, z_j = (sample_depth(depth, edges[..., end], pixels[end], size) for end in (0, 1))
-            sizes = cameras.new_tensor(size).expand(len(lengths), frames, 2)
-            matched = Correspondences.from_pairs(
-                pixels, (z_i, z_j), edges, batch.weights.to(dtype), cameras, sizes, counts
-            )
+            maps = maps.reshape(-1, *maps.shape[-3:])
+            if masks is not None:
+                masks = check_masks(masks, images.shape[:-3]).to(images.device)
+                maps = maps.where(
+                    resize_masks(masks, maps.shape[-2:]), torch.nan if kind == "inverse" else 0
+                )
+            depth = drop_farthest(to_depth(maps, kind), self.drop_farthest)
+            size = images.shape[-1], images.shape[-2]
+            matched = sample_matches(batch, depth, confidence, masks, cameras, size, lengths)
             outcome = Chain(self.layer, self.robust, kind, self.refine)(matched)
-            estimate = assemble(outcome, depth, matches)
+            estimate = assemble(outcome, matched, depth, confidence, matches)
         return estimate if images.ndim == 5 else unbatch(estimate)
-
-
-def predict_maps(network: nn.Module, images: Tensor, chunk_size: int) -> Tensor:
-    """A network's [M, h, w] maps of [M, 3, H, W] images, a chunk at a time."""
-    weights = next((p for p in network.parameters() if p.is_floating_point()), None)
-    if weights is not None and weights.device != images.device:
-        raise SimSyncError(
-            f"images is on {images.device} and the depth network on {weights.device}. "
-            "Move them to one device with .to()."
-        )
-    maps = []
-    for chunk in images.split(chunk_size):
-        chunk = chunk if chunk.is_floating_point() else chunk / 255
-        output = network(chunk if weights is None else chunk.to(weights.dtype))
-        maps.append(batch_maps("The depth network's output", output, (len(chunk),)))
-    return torch.cat(maps)
 
 
 def _stage(name: str, given: T | None, kind: type[T]) -> T:

@@ -50,7 +50,11 @@ class Matched(MatchedViews):
         device, parts = torch.device(self.settings.device), list(map(torch.from_numpy, arrays))
         if device.type == "mps":  # It has no float64.
             parts = [part.float() if part.is_floating_point() else part for part in parts]
-        return Correspondences(*(part.to(device) for part in parts))
+        matched = Correspondences(*(part.to(device) for part in parts))
+        if trust := [view.confidence for view in self.views if view.confidence is not None]:
+            confidence = torch.from_numpy(np.concatenate([*trust, np.ones(1, np.float32)]))
+            matched = replace(matched, confidence=confidence.to(device))
+        return matched
 
 
 def match_input(

@@ -10,10 +10,11 @@ from torch import Tensor
 
 from simsync_torch.depth.kinds import to_depth
 from simsync_torch.geometry.camera import Camera
-from simsync_torch.geometry.lifting import drop_farthest, sample_depth
+from simsync_torch.geometry.lifting import drop_farthest, sample_confidence, sample_depth
 from simsync_torch.matching.features import Features
 from simsync_torch.matching.workers import map_in_threads
-from simsync_torch.model.simsync import SimSync, predict_maps
+from simsync_torch.model.network import predict_maps
+from simsync_torch.model.simsync import SimSync
 from simsync_torch.scene.reconstruction import View
 from simsync_torch.scene.recording import FrameError, Recording
 
@@ -44,9 +45,9 @@ def observe(recording: Recording, model: SimSync, device: torch.device) -> Itera
     """Each frame's observation, in order. Decoding and features use all cores."""
     cloud_size = int(np.clip(CLOUD_POINTS // len(recording.frames), *CLOUD_POINTS_PER_FRAME))
 
-    def with_depth(frame: _Decoded, maps: Tensor) -> Observation:
+    def with_depth(frame: _Decoded, maps: Tensor, confidence: Tensor | None = None) -> Observation:
         depth = drop_farthest(to_depth(maps.float().cpu(), model.depth_kind), model.drop_farthest)
-        return _observation(frame, depth, cloud_size)
+        return _observation(frame, depth, confidence, cloud_size)
 
     def read(index: int) -> _Decoded | Observation:
         try:
@@ -67,8 +68,10 @@ def observe(recording: Recording, model: SimSync, device: torch.device) -> Itera
             continue
         images = torch.stack([frame.image for frame in waiting]).to(device)
         with torch.no_grad():
-            predicted = predict_maps(model.network, images, model.chunk_size)
-        yield from map(with_depth, waiting, predicted)
+            maps, confidence = predict_maps(model.network, images, model.chunk_size)
+        yield from map(
+            with_depth, waiting, maps, [None] * len(maps) if confidence is None else confidence
+        )
 
 
 def _chunks(
@@ -81,7 +84,9 @@ def _chunks(
             yield chunk
 
 
-def _observation(frame: _Decoded, depth: Tensor, cloud_size: int) -> Observation:
+def _observation(
+    frame: _Decoded, depth: Tensor, confidence: Tensor | None, cloud_size: int
+) -> Observation:
     camera, features = frame.camera, frame.features
     keypoints = features.keypoints.float().cpu().numpy()
     stride = max(1, round((camera.width * camera.height / cloud_size) ** 0.5))
@@ -100,6 +105,10 @@ def _observation(frame: _Decoded, depth: Tensor, cloud_size: int) -> Observation
     view = View(
         keypoints, samples[:count, 2].copy(), colours[:count].copy(), samples[seen], colours[seen]
     )
+    if confidence is not None:
+        at = torch.from_numpy(keypoints)[None, None]
+        trust = sample_confidence(confidence[None, None].float().cpu(), first, at, size)
+        view = replace(view, confidence=trust[0, 0].numpy())
     pinhole = camera.undistort(keypoints)
     undistorted = features.keypoints.new_tensor(np.where(np.isnan(pinhole), keypoints, pinhole))
     return Observation(replace(features, keypoints=undistorted), view)

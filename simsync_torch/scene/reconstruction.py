@@ -19,6 +19,7 @@ class View:
     colours: NDArray[np.uint8]  # [K, 3]
     cloud: NDArray[np.float32]  # [C, 3] a thinned depth map: pixels (x, y) as above, and z
     cloud_colours: NDArray[np.uint8]  # [C, 3]
+    confidence: NDArray[np.float32] | None = None  # [K] in the depth, if the network gives one
 
 
 @dataclass(frozen=True)
