@@ -12,6 +12,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from rich.console import Console
 
+from simsync_torch.cli.pipes import ignoring_closed_pipes
 from simsync_torch.cli.terminal import say, warnings_as_notices
 from simsync_torch.depth.checkpoint import read_checkpoint
 from simsync_torch.errors import SimSyncError
@@ -115,6 +116,7 @@ class TrainingCLI(LightningCLI):
             print(f"Wrote the trajectories to {self.writer.folder}.")
 
 
+@ignoring_closed_pipes()
 def main(args: Sequence[str] | None = None) -> int:
     """Run a subcommand. The exit status is 0, or 2 for bad input."""
     errors = Console(stderr=True)

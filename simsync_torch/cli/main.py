@@ -7,6 +7,7 @@ from importlib.metadata import version
 from rich.console import Console
 
 from simsync_torch.cli import demo, evaluate, run
+from simsync_torch.cli.pipes import ignoring_closed_pipes
 from simsync_torch.cli.terminal import learn_flags, say, warnings_as_notices
 from simsync_torch.errors import SimSyncError
 
@@ -14,6 +15,7 @@ COMMANDS = {"run": run, "eval": evaluate, "demo": demo}
 BAD_INPUT, INTERRUPTED = 2, 130
 
 
+@ignoring_closed_pipes()
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the `simsync` command, and return its exit status."""
     # No abbreviations: a flag added later could make one ambiguous, and break a user's script.
