@@ -13,6 +13,7 @@ from simsync_torch.scene.sparse import SparseModel
 def describe(reconstruction: Reconstruction, notices: list[str]) -> dict[str, object]:
     frames, edges, solved = reconstruction.frames, reconstruction.edges, reconstruction.solved
     used = reconstruction.inliers.any(1) & solved[edges].all(1)
+    pairs = np.unique(edges[used], axis=0)
     return {
         "simsync_version": version("simsync-torch"),
         "certificate": {**vars(reconstruction.certificate), "trajectory": folder.TRAJECTORY},
@@ -21,7 +22,8 @@ def describe(reconstruction: Reconstruction, notices: list[str]) -> dict[str, ob
         "seconds": {stage: round(value, 3) for stage, value in reconstruction.seconds.items()},
         "input_frames": reconstruction.input_count,
         "graph": {
-            "edges": len(np.unique(edges[used], axis=0)),
+            "edges": len(pairs),
+            "pairs": pairs,
             "inlier_matches": reconstruction.inliers[used].sum(),
         },
         "dropped_edges": [
