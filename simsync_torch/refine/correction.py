@@ -7,6 +7,7 @@ from torch import Tensor
 
 from simsync_torch.geometry.lifting import Lifted, has_depth, project, unproject
 from simsync_torch.geometry.transforms import take_frames
+from simsync_torch.sync.precision import full_precision
 
 WAVES = 5
 """Cosines along each side of the image. The gain has the square of this many coefficients."""
@@ -41,7 +42,7 @@ class DepthCorrection:
 
     def points(self, points: Tensor, frames: Tensor) -> Tensor:
         """Move [B, E, K, 3] points, in the cameras `frames` [B, E], along their rays."""
-        with torch.autocast(points.device.type, enabled=False):
+        with full_precision(points.device):
             return self.move(points, frames, self.waves_at(points, frames))
 
     def matches(self, lifted: Lifted) -> Lifted:
@@ -58,7 +59,7 @@ class DepthCorrection:
 
     def maps(self, depth: Tensor) -> Tensor:
         """Correct [B, N, h, w] maps that cover the images. Holes come back as 0."""
-        with torch.autocast(depth.device.type, enabled=False):
+        with full_precision(depth.device):
             down, across = (
                 _cosines((torch.arange(cells, device=depth.device).to(self.gain) + 0.5) / cells)
                 for cells in depth.shape[-2:]

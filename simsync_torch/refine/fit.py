@@ -21,6 +21,7 @@ from simsync_torch.refine.objective import Objective, Prior
 from simsync_torch.refine.sample import subsample
 from simsync_torch.robust.filter import OutlierFilter
 from simsync_torch.sync.layer import InnerLayer, SyncLayer
+from simsync_torch.sync.precision import full_precision
 
 DEFAULT_STEPS = 20
 
@@ -48,11 +49,7 @@ def fit_correction(
     """
     check_count("refine", steps, 0)
     device = lifted.weights.device
-    with (
-        torch.inference_mode(False),
-        torch.enable_grad(),
-        torch.autocast(device.type, enabled=False),
-    ):
+    with torch.inference_mode(False), torch.enable_grad(), full_precision(device):
         lifted = _own_copy(lifted)
         prior = Prior(lifted)
         parameters = prior.mean()
@@ -70,7 +67,8 @@ def fit_correction(
                 break
             sample = subsample(inliers, MATCHES_PER_CLIP)
             if index == 0:
-                prior = Prior(lifted, Objective(sample, prior, layer, parameters).noise[:, 1])
+                first = Objective(sample, prior, layer, parameters)
+                prior = Prior(lifted, first.noise[:, 1], first.parallax())
             objective = Objective(sample, prior, layer, parameters)
             share = islice(ticks, (steps + index) // rounds)
             parameters = minimise(objective, parameters, objective.curvature(), share)

@@ -10,6 +10,7 @@ from simsync_torch.geometry.transforms import Similarity, take_frames
 from simsync_torch.refine.correction import WAVES, DepthCorrection
 from simsync_torch.refine.curvature import Curvature, edge_blocks
 from simsync_torch.refine.sample import tie_components
+from simsync_torch.robust.portable import masked_median
 from simsync_torch.sync.layer import SyncLayer
 from simsync_torch.sync.solution import Solution
 
@@ -22,6 +23,9 @@ neighbours share the errors of the depth and of the lens."""
 
 SENSOR_MISMATCH = 0.01
 """Views whose depths agree better than this, in the median, have little bending to undo."""
+
+LEAST_PARALLAX = 0.02
+"""Baseline over depth. With less, the images hardly tell a contrast that all frames share."""
 
 CAUCHY_WIDTH = 2.0
 """In median errors."""
@@ -38,11 +42,19 @@ class Prior:
     Args:
         mismatch: [B] the views' median disagreement in log depth. Below `SENSOR_MISMATCH` it
             narrows the prior, lest good depth be bent to explain the errors of the lens.
+        parallax: [B]. Below `LEAST_PARALLAX` it holds the frames' mean contrast. Flat depth has
+            less noise and so steadier poses, and nothing else would speak against it.
     """
 
-    def __init__(self, lifted: Lifted, mismatch: Tensor | None = None) -> None:
+    def __init__(
+        self, lifted: Lifted, mismatch: Tensor | None = None, parallax: Tensor | None = None
+    ) -> None:
         self._lifted = lifted
-        self.pivot = _typical_depth(lifted)
+        self.pivot, matched = _typical_depth(lifted)
+        self._held = torch.zeros_like(self.pivot)
+        if parallax is not None:
+            held = 1 - (parallax[:, None] / LEAST_PARALLAX).clamp_max(1).square()
+            self._held = held * matched / matched.sum(1, keepdim=True).clamp_min(1)
         squares = torch.arange(WAVES, device=self.pivot.device).square()
         frequencies, self._order = (squares[:, None] + squares).flatten().sort(stable=True)
         uncertainty = torch.ones_like(self.pivot[:, 0])
@@ -60,8 +72,9 @@ class Prior:
     def correction(self, parameters: Tensor) -> DepthCorrection:
         by_frame = parameters.view(*self.pivot.shape, 1 + WAVES**2)
         gain = (by_frame[..., 1:] * self._gain_spreads)[..., self._order.argsort()]
+        shared = (self._held * by_frame[..., 0]).sum(1, keepdim=True) * (self._held > 0)
         return DepthCorrection(
-            contrast=self._contrast_spread * by_frame[..., 0],
+            contrast=self._contrast_spread * (by_frame[..., 0] - shared),
             gain=gain.unflatten(-1, (WAVES, WAVES)),
             pivot=self.pivot,
             intrinsics=self._lifted.intrinsics,
@@ -105,8 +118,9 @@ class Objective:
         solved = take_frames(solution.solved, i) & take_frames(solution.solved, j)
         self._used = ((sample.weights > 0) & solved[..., None])[..., None, None]
         squares = _squared_errors(self._i_from_j, *points) / self._squared_units(self._start)
-        medians = squares.where(self._used, torch.nan).flatten(1, 3).nanmedian(1).values
-        self.noise = medians.nan_to_num().sqrt().clamp_min(LEAST_NOISE)
+        used = self._used.expand_as(squares)
+        medians = masked_median(squares.flatten(1, 3).mT, used.flatten(1, 3).mT)[..., 0]
+        self.noise = medians.sqrt().clamp_min(LEAST_NOISE)
 
     def __call__(self, parameters: Tensor) -> Tensor:
         """[B, N P] to [B]."""
@@ -115,6 +129,12 @@ class Objective:
         squares = _squared_errors(self._solve(*points)[0], *points)
         losses = (squares / self._squared_widths(correction)).log1p().where(self._used, 0)
         return EVIDENCE * losses.flatten(1).sum(1) + parameters.square().sum(1) / 2
+
+    def parallax(self) -> Tensor:
+        """[B] the edges' mean baseline at `start`, over the typical depth."""
+        depth = take_frames(self._start.pivot, self._sample.edges[..., 0])
+        baselines, counts = self._i_from_j.translation.norm(dim=-1), self._used.flatten(2).sum(2)
+        return (counts * baselines / depth).sum(1) / counts.sum(1).clamp_min(1)
 
     def curvature(self) -> Curvature:
         """An estimate of the inverse Hessian at `start`."""
@@ -189,8 +209,8 @@ def _squared_errors(i_from_j: Similarity, points_i: Tensor, points_j: Tensor) ->
     return torch.stack(squares, dim=-1).unflatten(-1, (2, 2))
 
 
-def _typical_depth(lifted: Lifted) -> Tensor:
-    """[B, N] the geometric mean of each frame's matched depths, 1 where it has none."""
+def _typical_depth(lifted: Lifted) -> tuple[Tensor, Tensor]:
+    """[B, N] the geometric mean of each frame's matched depths, or 1; and whether it has any."""
     used = (lifted.weights > 0).repeat(1, 2, 1)
     depth = torch.cat([lifted.points_i[..., 2], lifted.points_j[..., 2]], dim=1)
     frames = lifted.edges.mT.flatten(1)
@@ -198,4 +218,4 @@ def _typical_depth(lifted: Lifted) -> Tensor:
         depth.new_zeros(lifted.intrinsics.shape[:2]).scatter_add(1, frames, values.sum(-1))
         for values in (depth.where(used, 1).log(), used.to(depth))
     )
-    return (total / count.clamp_min(1)).exp()
+    return (total / count.clamp_min(1)).exp(), count > 0

@@ -7,6 +7,7 @@ from simsync_torch.geometry.lifting import Lifted
 from simsync_torch.robust.cycles import Measurements, find_false_edges
 from simsync_torch.robust.noise import ranges
 from simsync_torch.robust.pairs import Pairs, chunks, fit_similarity, squared_norm
+from simsync_torch.robust.portable import leading_eigenvector
 
 INDEPENDENT_MATCHES = 8
 """Depth errors are shared between neighbouring points, so more matches than this do not average."""
@@ -27,9 +28,8 @@ def false_edges(lifted: Lifted, inliers: Tensor) -> Tensor:
         rows, *summary = (torch.cat(part) for part in zip(*parts, strict=True))
         items = rows // num_edges
         nodes = lifted.edges.flatten(0, 1)[rows] + num_frames * items[:, None]
-        graph = Measurements(
-            nodes.cpu().numpy(), items.cpu().numpy(), *(x.cpu().double().numpy() for x in summary)
-        )
+        numbers = (x.cpu().numpy().astype(float) for x in summary)
+        graph = Measurements(nodes.cpu().numpy(), items.cpu().numpy(), *numbers)
         found = find_false_edges(graph, batch * num_frames)
         false[rows] = torch.as_tensor(found, device=false.device)
     return false.view(batch, num_edges)
@@ -42,9 +42,12 @@ def _summarise(pairs: Pairs) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     fit = fit_similarity(pairs, weights)
     centres = (pairs.p * weights[:, None]).sum(-1)
     offsets = pairs.p - centres[..., None]
-    extents = torch.linalg.eigvalsh((offsets * weights[:, None]) @ offsets.mT).clamp_min(0)
+    longest = leading_eigenvector((offsets * weights[:, None]) @ offsets.mT, 8)[..., None]
     # The turn about the cloud's longest axis is the least certain: it has the shortest lever.
-    radius, lever = extents.sum(-1).sqrt(), extents[:, :2].sum(-1).sqrt()
+    radius, lever = (
+        (weights * squared_norm(arms)).sum(-1).sqrt()
+        for arms in (offsets, offsets - longest * (longest.mT @ offsets))
+    )
 
     counts = pairs.valid.sum(-1)
     variance = (weights * squared_norm(fit(pairs.q) - pairs.p)).sum(-1) * counts / (counts - 7 / 3)

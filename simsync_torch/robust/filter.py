@@ -21,6 +21,7 @@ from simsync_torch.robust.pairs import chunks
 from simsync_torch.robust.significance import trusted_inliers
 from simsync_torch.robust.weighting import depth_weights, soften
 from simsync_torch.sync.layer import SyncLayer
+from simsync_torch.sync.precision import full_precision
 
 Method = Literal["teaser", "gnc", "gnc-global", "none"]
 METHODS: tuple[Method, ...] = get_args(Method)
@@ -83,7 +84,7 @@ class OutlierFilter:
         """
         inliers = lifted.weights > 0
         false = inliers.new_zeros(inliers.shape[:2])
-        with torch.autocast(inliers.device.type, enabled=False):
+        with full_precision(inliers.device):
             if self.method != "none" and inliers.any():
                 inliers, bound = self._register_edges(lifted)
                 if self.method == "gnc-global":

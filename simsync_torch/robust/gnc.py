@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from simsync_torch.robust.pairs import Fit, Pairs, fit_similarity, masked_median
+from simsync_torch.robust.pairs import Fit, Pairs, fit_similarity
+from simsync_torch.robust.portable import leading_eigenvector, masked_median
 
 GROWTH = 1.4
 """The factor by which μ grows each step."""
@@ -37,7 +38,7 @@ def gnc(pairs: Pairs) -> Fit:
     fit = _descend(pairs, pairs.valid)
     # Wrong matches that huddle to one side have such leverage that they make a local minimum. So
     # an edge that finds no majority starts again from each end of its cloud.
-    again = (2 * (pairs.residuals(fit) <= 1).sum(-1) <= pairs.valid.sum(-1)).nonzero()[:, 0]
+    again = (~pairs.is_majority(pairs.residuals(fit) <= 1)).nonzero()[:, 0]
     if len(again):
         pairs, best = pairs[again], Fit(fit.matrix[again])
         for end in _ends(pairs):
@@ -50,8 +51,7 @@ def gnc(pairs: Pairs) -> Fit:
 def _ends(pairs: Pairs) -> list[Tensor]:
     """The [E, K] first and last quarters of the matches, along the longest axis of `p`."""
     offsets = (pairs.p - masked_median(pairs.p, pairs.valid[:, None])) * pairs.valid[:, None]
-    axes = torch.linalg.eigh(offsets @ offsets.mT).eigenvectors
-    along = (axes[..., 2:] * offsets).sum(1)
+    along = (leading_eigenvector(offsets @ offsets.mT, 12)[..., None] * offsets).sum(1)
     ends = []
     for side in along, -along:
         half = pairs.valid & (side >= masked_median(side, pairs.valid))
@@ -61,13 +61,13 @@ def _ends(pairs: Pairs) -> list[Tensor]:
 
 def _descend(pairs: Pairs, matches: Tensor) -> Fit:
     """Run GNC from the least-squares fit of the [E, K] `matches`."""
-    fit = fit_similarity(pairs, matches / pairs.bound.square())
+    fit = fit_similarity(pairs, pairs.weigh(matches) / pairs.bound.square())
     return anneal(pairs, fit, initial_mu(pairs.residuals(fit), matches))
 
 
 def anneal(pairs: Pairs, fit: Fit, mu: Tensor, growth: float = GROWTH) -> Fit:
     """Alternate weights and fits from `fit`, while each edge's [E, 1] `mu` grows to `FINAL_MU`."""
-    precision = pairs.bound.square().reciprocal()
+    precision = pairs.weigh(pairs.bound.square().reciprocal())
     steps = (FINAL_MU / mu.min()).log().item() / math.log(growth)
     for _ in range(math.ceil(steps)):
         weights = tls_weights(pairs.residuals(fit), mu)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Real
 from typing import Literal
 
@@ -16,8 +17,12 @@ from simsync_torch.robust.pairs import Fit, Pairs, chunks
 from simsync_torch.robust.significance import trusted_inliers
 from simsync_torch.robust.teaser import teaser
 from simsync_torch.sync.inputs import check_matches
+from simsync_torch.sync.precision import full_precision
 
 PAIRWISE: dict[str, Callable[[Pairs], Fit]] = {"teaser": teaser, "gnc": gnc}
+
+NEGLIGIBLE = 1e-3
+"""A match with less than this share of its edge's full weight has no say in the fit."""
 
 
 @eager
@@ -40,22 +45,34 @@ def inlier_weights(
             edge ([..., E] or [..., E, 1]) or each match ([..., E, K]). For Gaussian noise σ on
             both clouds, 6.5 σ keeps 99.99% of true matches.
         method: "teaser" stands 95% outliers, and "gnc" about 70%.
-        weights: [..., E, K]. Matches of weight 0 are padding, and may hold anything.
+        weights: [..., E, K]. How much each match counts in its edge's consensus and fit, 1 by
+            default. Matches of weight 0 are padding, and may hold anything.
 
     Returns:
-        [..., E, K], 1 for inliers and 0 for the rest, ready to be the layer's weights.
+        [..., E, K], each inlier's own weight and 0 for the rest, ready to be the layer's weights.
     """
     check_choice("method", method, tuple(PAIRWISE))
-    valid = check_matches(points_i, points_j, weights) > 0
+    weights = check_matches(points_i, points_j, weights)
+    valid = weights > 0
     bound = _check_bound(noise_bound, valid)
     shape = valid.shape
     flat = shape[:-1].numel(), shape[-1]
     p, q = points_i.reshape(*flat, 3), points_j.reshape(*flat, 3)
     inliers = valid.new_zeros(flat)
-    with torch.autocast(valid.device.type, enabled=False):
+    with full_precision(valid.device):
         for rows, columns, pairs in chunks(p, q, valid.reshape(flat), bound.reshape(flat)):
-            inliers[rows, columns] = trusted_inliers(pairs, PAIRWISE[method](pairs))
-    return inliers.view(shape).to(points_i.dtype)
+            given = weights.reshape(flat)[rows, columns]
+            inliers[rows, columns] = _weighted_inliers(pairs, given, PAIRWISE[method])
+    return (weights * inliers.view(shape)).to(points_i.dtype)
+
+
+def _weighted_inliers(pairs: Pairs, weights: Tensor, register: Callable[[Pairs], Fit]) -> Tensor:
+    """[E, K]: the matches that count decide on the fit, and all are judged by it."""
+    # It takes three matches to fix a similarity, so the third heaviest has the full weight.
+    shares = (weights / weights.topk(3).values[:, -1:]).clamp_max_(1).to(pairs.p.dtype)
+    voters = replace(pairs, weights=shares).only(shares > NEGLIGIBLE)
+    fit = register(voters)
+    return (pairs.residuals(fit) <= 1) & trusted_inliers(voters, fit).any(-1, keepdim=True)
 
 
 def _check_bound(noise_bound: float | Tensor, valid: Tensor) -> Tensor:

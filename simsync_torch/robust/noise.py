@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from simsync_torch.robust.gnc import gnc
-from simsync_torch.robust.pairs import Fit, Pairs, fit_similarity, masked_median, squared_norm
+from simsync_torch.robust.pairs import Fit, Pairs, fit_similarity, squared_norm
+from simsync_torch.robust.portable import masked_median
 from simsync_torch.robust.significance import consensus
 
 CHI_SQUARED = 21.11

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from simsync_torch.geometry.rotations import nearest_rotation
+from simsync_torch.robust.portable import masked_median
 
 CHUNK_MATCHES = 1 << 17
 """Matches worked on at once: large enough to hide Python, small enough to stay in cache."""
@@ -24,21 +25,42 @@ class Pairs:
         p, q: [E, 3, K] matched points in the edge's first and second camera.
         valid: [E, K] False for padding.
         bound: [E, K] the largest residual of a true match, in the units of `p`.
+        weights: [E, K] up to 1, how much each match counts. By default all count alike.
     """
 
     p: Tensor
     q: Tensor
     valid: Tensor
     bound: Tensor
+    weights: Tensor | None = None
 
     def __getitem__(self, edges: Tensor) -> Pairs:
-        return Pairs(self.p[edges], self.q[edges], self.valid[edges], self.bound[edges])
+        weights = None if self.weights is None else self.weights[edges]
+        return Pairs(self.p[edges], self.q[edges], self.valid[edges], self.bound[edges], weights)
 
     def take(self, matches: Tensor, valid: Tensor) -> Pairs:
         """Keep the [E, M] `matches` of each edge, of which those marked `valid` count."""
         index = matches[:, None].expand(-1, 3, -1)
         p, q = (torch.where(valid[:, None], x.gather(2, index), 0) for x in (self.p, self.q))
-        return Pairs(p, q, valid, self.bound.gather(1, matches))
+        weights = None if self.weights is None else self.weights.gather(1, matches)
+        return Pairs(p, q, valid, self.bound.gather(1, matches), weights)
+
+    def only(self, matches: Tensor) -> Pairs:
+        """Keep the matches marked in [E, K], and move them to the front."""
+        order = front_first(matches)
+        return self.take(order, matches.gather(1, order))
+
+    def mirrored(self) -> Pairs:
+        """The same matches with the second cloud's handedness changed."""
+        return replace(self, q=-self.q)
+
+    def weigh(self, values: Tensor) -> Tensor:
+        """[E, K] values times the matches' weights."""
+        return values if self.weights is None else values * self.weights
+
+    def is_majority(self, matches: Tensor) -> Tensor:
+        """[E] whether the matches marked in [E, K] outweigh the others."""
+        return 2 * self.weigh(matches).sum(-1) > self.weigh(self.valid).sum(-1)
 
     def radii(self) -> Tensor:
         """[E, K] the distances of the points `p` from their median."""
@@ -50,8 +72,8 @@ class Pairs:
         return torch.where(self.valid, squares, torch.inf)
 
     def support(self, fit: Fit) -> Tensor:
-        """[E] Σ max(1 - r², 0), which is largest where the truncated cost is least."""
-        return (1 - self.residuals(fit)).clamp_min_(0).sum(-1)
+        """[E] Σ w max(1 - r², 0), which is largest where the truncated cost is least."""
+        return self.weigh((1 - self.residuals(fit)).clamp_min_(0)).sum(-1)
 
 
 @dataclass(frozen=True)
@@ -74,9 +96,9 @@ def squared_norm(vectors: Tensor) -> Tensor:
     return (x * x).addcmul_(y, y).addcmul_(z, z)
 
 
-def masked_median(values: Tensor, mask: Tensor) -> Tensor:
-    """The median over the last axis of the entries in `mask`, 0 if none; the axis is kept."""
-    return torch.where(mask, values, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(0)
+def front_first(matches: Tensor) -> Tensor:
+    """The order [E, K] that brings the marked matches to the front, and otherwise keeps theirs."""
+    return matches.to(torch.uint8).argsort(dim=-1, descending=True, stable=True)
 
 
 def fit_similarity(pairs: Pairs, weights: Tensor, *, with_scale: bool = True) -> Fit:
@@ -124,7 +146,7 @@ def chunks(
         width = widths[start]
         stop = min(start + max(CHUNK_MATCHES // width, 1), len(widths))
         rows = order[start:stop, None]
-        columns = (~valid[rows[:, 0]]).to(torch.uint8).argsort(dim=-1, stable=True)[:, :width]
+        columns = front_first(valid[rows[:, 0]])[:, :width]
         real = valid[rows, columns]
         p, q = (
             torch.where(real[..., None], points[rows, columns].to(dtype), 0).mT.contiguous()

@@ -42,8 +42,7 @@ def trusted_inliers(pairs: Pairs, fit: Fit) -> Tensor:
     to keep the matches.
     """
     inliers, log_false_alarms = consensus(pairs, partial(Pairs.residuals, fit=fit))
-    counts = inliers.sum(-1)
-    majority = (counts >= 3) & (2 * counts > pairs.valid.sum(-1))
+    majority = (inliers.sum(-1) >= 3) & pairs.is_majority(inliers)
     return inliers & (majority | (log_false_alarms <= 0))[:, None]
 
 

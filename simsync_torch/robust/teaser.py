@@ -10,6 +10,7 @@ it only if its distances to both agree. That is far more selective, and a propos
 """
 
 import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -33,26 +34,56 @@ BLOCK = 1 << 17
 def teaser(pairs: Pairs, max_proposals: int = MAX_PROPOSALS) -> Fit:
     """Find each edge's similarity with the largest consensus, with bounded effort.
 
+    Distances cannot tell a cloud from its mirror image, so a mirrored set that is larger than the
+    true one wins every vote. An edge with such a set is searched again without it.
+    """
+    sample = _even_sample(pairs, MAX_VOTERS)
+    best, mirror = _search(sample, max_proposals)
+    rest = sample.valid & (sample.mirrored().residuals(mirror.fit) > 1)
+    could_win = sample.weigh(rest).sum(-1) > best.support.clamp_min(3)
+    again = ((mirror.support > best.support) & could_win).nonzero()[:, 0]
+    if len(again):
+        other, _ = _search(sample[again].only(rest[again]), max_proposals)
+        best.offer(again, other.fit, sample[again].support(other.fit))
+    return anneal(pairs, best.fit, torch.full_like(best.support[:, None], 0.25), growth=math.e)
+
+
+@dataclass(frozen=True)
+class _Best:
+    """Each edge's best fit so far, with its [E] support."""
+
+    fit: Fit
+    support: Tensor
+
+    def offer(self, edges: Tensor, fit: Fit, support: Tensor) -> None:
+        better = support > self.support[edges]
+        self.fit.matrix[edges] = fit.where(better, Fit(self.fit.matrix[edges])).matrix
+        self.support[edges] = torch.maximum(support, self.support[edges])
+
+
+def _search(pairs: Pairs, max_proposals: int) -> tuple[_Best, _Best]:
+    """The best fit of the matches, and the best that was met on the way of their mirror image.
+
     Proposals come in rounds of growing size. An edge leaves the search once a consensus larger
     than its best would have been found by now, so clean edges cost one small round.
     """
-    sample = _even_sample(pairs, MAX_VOTERS)
-    counts = sample.valid.sum(-1)
-    best = fit_similarity(sample, sample.valid / sample.bound.square())
-    support = sample.support(best)
+    counts = pairs.valid.sum(-1)
+    fit = fit_similarity(pairs, pairs.weigh(pairs.valid) / pairs.bound.square())
+    best = _Best(fit, pairs.support(fit))
+    mirror = _Best(Fit(fit.matrix.clone()), torch.zeros_like(best.support))
     searching = torch.arange(len(counts), device=counts.device)
     start, stop = 0, 16
     while len(searching) and start < max_proposals:
-        size = max(BLOCK // ((stop - start) * sample.valid.shape[1]), 1)
-        proposals = [_best_proposals(sample[edges], start, stop) for edges in searching.split(size)]
-        fit, score = _best_clique(sample[searching], torch.cat(proposals))
-        better = score > support[searching]
-        best.matrix[searching] = fit.where(better, Fit(best.matrix[searching])).matrix
-        support[searching] = torch.maximum(score, support[searching])
+        size = max(BLOCK // ((stop - start) * pairs.valid.shape[1]), 1)
+        proposals = [_best_proposals(pairs[edges], start, stop) for edges in searching.split(size)]
+        each, cliques = _cliques(pairs[searching], torch.cat(proposals))
+        best.offer(searching, *_best_fit(each, cliques, len(searching)))
+        mirror.offer(searching, *_best_fit(each.mirrored(), cliques.mirrored(), len(searching)))
         # A proposal is true with probability (support / count)²; expect 8 of them before stopping.
-        searching = ((stop * (support / counts).square() < 8) & (stop < counts**2)).nonzero()[:, 0]
+        expected = stop * (best.support / counts).square()
+        searching = ((expected < 8) & (stop < counts**2)).nonzero()[:, 0]
         start, stop = stop, min(4 * stop, stop + 768, max_proposals)
-    return anneal(pairs, best, torch.full_like(support[:, None], 0.25), growth=math.e)
+    return best, mirror
 
 
 def _even_sample(pairs: Pairs, size: int) -> Pairs:
@@ -70,7 +101,8 @@ def _best_proposals(pairs: Pairs, start: int, stop: int) -> Tensor:
     fractions = serial * serial.new_tensor([3242174889, 2447445414]) % (1 << 32)
     ends = fractions * pairs.valid.sum(-1)[:, None, None] >> 32
     _, misfit, leverage = _ballot(pairs, ends)
-    votes = (1 - misfit).clamp_min_(0).sum(-1) * leverage
+    votes = (1 - misfit).clamp_min_(0)
+    votes = (votes if pairs.weights is None else votes * pairs.weights[:, None]).sum(-1) * leverage
     winners = votes.topk(2 if stop <= 64 else 8).indices
     return ends.gather(1, winners[..., None].expand(-1, -1, 2))
 
@@ -107,20 +139,22 @@ def _distances(points: Tensor, origins: Tensor) -> Tensor:
     return squared_norm(points[:, :, None] - centres[..., None]).sqrt_()
 
 
-def _best_clique(pairs: Pairs, ends: Tensor) -> tuple[Fit, Tensor]:
-    """Fit a clique among the voters of each [E, M, 2] proposal; return the best, and its support.
-
-    Distances cannot tell a cloud from its mirror image, so cliques are compared by their fits.
-    """
-    num_edges, num_proposals = ends.shape[:2]
-    edges = torch.arange(num_edges, device=ends.device)
-    each = pairs[edges.repeat_interleave(num_proposals)]
+def _cliques(pairs: Pairs, ends: Tensor) -> tuple[Pairs, Pairs]:
+    """For each of the [E, M, 2] proposals, as E·M edges: all matches, and a clique of voters."""
+    edges = torch.arange(len(ends), device=ends.device)
+    each = pairs[edges.repeat_interleave(ends.shape[1])]
     scale, misfit, _ = _ballot(each, ends.reshape(-1, 1, 2))
     misfit, closest = misfit[:, 0].topk(min(MAX_CLIQUE, misfit.shape[-1]), largest=False)
     voters = each.take(closest, misfit < 1)
-    fits = fit_similarity(voters, _peel(voters, scale) / voters.bound.square())
-    support, best = each.support(fits).view(num_edges, num_proposals).max(-1)
-    return Fit(fits.matrix[edges * num_proposals + best]), support
+    return each, replace(voters, valid=_peel(voters, scale))
+
+
+def _best_fit(each: Pairs, cliques: Pairs, num_edges: int) -> tuple[Fit, Tensor]:
+    """Fit every clique, and return each edge's best fit with its support."""
+    fits = fit_similarity(cliques, cliques.weigh(cliques.valid) / cliques.bound.square())
+    support, best = each.support(fits).view(num_edges, -1).max(-1)
+    edges = torch.arange(num_edges, device=best.device)
+    return Fit(fits.matrix.view(num_edges, -1, 3, 4)[edges, best]), support
 
 
 def _peel(pairs: Pairs, scale: Tensor) -> Tensor:

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from simsync_torch.geometry.lifting import Lifted
 from simsync_torch.robust.noise import ranges
-from simsync_torch.robust.pairs import chunks, fit_similarity, masked_median
+from simsync_torch.robust.pairs import chunks, fit_similarity
+from simsync_torch.robust.portable import masked_median
 
 NEAREST = 0.25
 """Noise stops falling at about this share of the typical distance, so no near point rules a fit."""

@@ -97,7 +97,7 @@ def test_without_parallax_noisy_depth_does_not_collapse():
     room, matches = matched_room(step=0)
     generator = torch.Generator().manual_seed(0)
     depth = room.depth[None] * (0.02 * torch.randn(FRAMES, *SIZE, generator=generator)).exp()
-    assert fit(lifted_at(depth, room, matches), steps=8).contrast.abs().max() < 0.5
+    assert fit(lifted_at(depth, room, matches), steps=8).contrast.abs().max() < 0.1
 
 
 def test_every_part_of_the_graph_is_refined_though_frame_0_is_in_none(scene, bent):

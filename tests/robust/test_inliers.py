@@ -157,3 +157,35 @@ def test_bad_arguments_are_named(change, named):
     points = torch.ones(2, 5, 3)
     with pytest.raises(SimSyncError, match=named):
         inlier_weights(**{"points_i": points, "points_j": points, "noise_bound": 0.1} | change)
+
+
+def two_motions(first, second, linear):
+    """Edges of `first` matches under one similarity, then `second` that `linear` has moved."""
+    p = torch.randn(4, first + second, 3, generator=torch.Generator().manual_seed(0))
+    q = p.roll(1, -1) / 2 + 1
+    q[:, first:] = q[:, first:] @ linear + 3
+    return p, q, (torch.arange(first + second) < first).expand(4, -1)
+
+
+@both_methods
+@pytest.mark.parametrize(("light", "weight"), [(70, 0.1), (70, 1e-6), (5000, 1e-6)])
+def test_heavy_matches_outvote_more_light_ones(method, light, weight):
+    p, q, heavy = two_motions(30, light, torch.eye(3).roll(1, 0))
+    assert torch.equal(inlier_weights(p, q, 0.01, "teaser") > 0, ~heavy)
+    weights = torch.where(heavy, 1, weight)
+    assert torch.equal(inlier_weights(p, q, 0.01, method, weights), heavy.float())
+
+
+@both_methods
+def test_an_inlier_keeps_its_weight(method):
+    problem, bound = scene(outlier_rate=0.3)
+    weights = problem.weights * torch.tensor([1e-6, 1, 2]).repeat(20)
+    weights[:, 1] = 1e9
+    found = inlier_weights(problem.points_i, problem.points_j, bound, method, weights)
+    assert torch.equal(found, weights * problem.inliers)
+
+
+@pytest.mark.parametrize(("true", "mirrored"), [(80, 120), (40, 160), (20, 180)])
+def test_a_larger_mirrored_set_does_not_mislead_teaser(true, mirrored):
+    p, q, expected = two_motions(true, mirrored, torch.tensor([-1.0, 1, 1]).diag())
+    assert torch.equal(inlier_weights(p, q, 0.02) > 0, expected)
