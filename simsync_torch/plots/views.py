@@ -11,6 +11,7 @@ from simsync_torch.plots.style import DPI, MUTED, PANEL, TIME
 Array = NDArray[np.float64]
 
 _MAX_FRUSTA = 12
+_NEAR_SHARE, _FARTHEST = 0.2, 4
 _FRUSTUM = np.array([[0, 0, 0], [-4, -3, 7], [4, -3, 7], [4, 3, 7], [-4, 3, 7]]) / 7
 _FRUSTUM_STROKE = [0, 1, 2, 0, 3, 4, 0, 2, 3, 4, 1]
 
@@ -39,6 +40,26 @@ def turned(level: Array, *, yaw_deg: float, pitch_deg: float) -> Array:
     return np.stack([right, down, ahead])
 
 
+def vantage(poses: Array) -> Array:
+    """The axes right, down and ahead of a good view on the cameras [N, 4, 4] and what they see."""
+    level = level_axes(poses)
+    # Cameras that look one way are shown from behind, and those that look all round from above.
+    agreement = np.linalg.norm(poses[:, :3, 2].mean(0))
+    tilt = np.degrees(np.arcsin(np.clip(poses[:, :3, 2].mean(0) @ level[1], -1, 1)))
+    # A street is seen along its length and from higher up, or its sides would hide it.
+    forwardness = _forwardness(poses)
+    pitch = max(65 - 60 * agreement**2, tilt - 20, 5 + 20 * forwardness)
+    return turned(level, yaw_deg=-35 + 23 * forwardness, pitch_deg=pitch)
+
+
+def foreground(distances: Array) -> NDArray[np.bool_]:
+    """Which points a view should frame, given their distances [P] from their cameras.
+
+    Sky and capped depth can be most of a cloud, so the measure is taken from its nearest part.
+    """
+    return distances <= (_FARTHEST * np.quantile(distances, _NEAR_SHARE) if len(distances) else 0)
+
+
 def draw_path(axes: Axes, path: Array, width: float = 1.8) -> None:
     """A line through [N, 2] points, coloured by time, with a ring at its start."""
     colours = TIME(np.linspace(0, 1, len(path)))
@@ -61,17 +82,15 @@ def draw_scene(
     axes: Axes, poses: Array, points: Array, colours: NDArray[np.uint8], seen_from: Array
 ) -> None:
     """A cloud [P, 3] and its cameras [N, 4, 4]. `seen_from` [P, 3] is each point's camera."""
-    level = level_axes(poses)
-    # Cameras that look one way are shown from behind, and those that look all round from above.
-    agreement = np.linalg.norm(poses[:, :3, 2].mean(0))
-    tilt = np.degrees(np.arcsin(np.clip(poses[:, :3, 2].mean(0) @ level[1], -1, 1)))
-    view = turned(level, yaw_deg=-35, pitch_deg=max(65 - 60 * agreement**2, tilt - 20))
+    view = vantage(poses)
     view[1] *= -1  # The panel's y points up.
 
     # Surfaces seen from behind are left out, which opens a room like a doll's house.
     rays = points - seen_from
-    facing = rays @ view[2] >= -0.1 * np.linalg.norm(rays, axis=1)
-    points, colours, centres = points[facing] @ view.T, colours[facing], poses[:, :3, 3] @ view.T
+    distances = np.linalg.norm(rays, axis=1)
+    near = foreground(distances)
+    drawn = near & (rays @ view[2] >= -0.1 * distances)
+    points, colours, centres = points[drawn] @ view.T, colours[drawn], poses[:, :3, 3] @ view.T
     bulk = np.percentile(points[:, :2], [4, 96], axis=0) if len(points) else centres[:, :2]
     frame_equally(axes, np.concatenate([bulk, centres[:, :2]]), margin=0.1)
     axes.set(xticks=[], yticks=[])
@@ -87,6 +106,16 @@ def draw_scene(
     axes.plot(*centres[:, :2].T, color="white", linewidth=3.6, alpha=0.8, zorder=1.9)
     draw_path(axes, centres[:, :2])
     _draw_ruler(axes, width)
+    if len(near) and near.mean() < 0.99:
+        note = f"without the {1 - near.mean():.0%} beyond {distances[near].max():.3g}"
+        axes.set_title(note, loc="right", size=10, color=MUTED, y=1.0, pad=7)
+
+
+def _forwardness(poses: Array) -> float:
+    """The share of the path that leads on along the line of sight: 1 for a drive."""
+    steps = np.diff(poses[:, :3, 3], axis=0)
+    length = np.linalg.norm(steps, axis=1).sum()
+    return float(abs(np.sum(steps * poses[1:, :3, 2])) / length) if length else 0.0
 
 
 def _splat(axes: Axes, points: Array, colours: NDArray[np.uint8]) -> None:

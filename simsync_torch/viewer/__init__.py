@@ -1,0 +1,1 @@
+"""A written result in the browser, on viser."""

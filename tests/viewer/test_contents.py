@@ -1,0 +1,100 @@
+import shutil
+
+import numpy as np
+import pytest
+from PIL import Image
+from plyfile import PlyData
+
+from simsync_torch.cli.main import main
+from simsync_torch.errors import SimSyncError
+from simsync_torch.io.formats.trajectory import write_trajectory
+from simsync_torch.viewer import text
+from simsync_torch.viewer.contents import read_contents
+from simsync_torch.viewer.drawing import picture
+
+
+def test_a_folder_is_read_back_as_it_was_written(result, scene):
+    contents = read_contents(result)
+    assert contents.solved == [0, 1, 2, 4]
+    assert contents.pairs.tolist() == [[0, 1], [1, 2], [2, 4]]
+    assert contents.dropped_pairs.tolist() == [[0, 2]]
+    last = contents.shots[4]
+    np.testing.assert_allclose(last.pose, scene.poses[4], atol=1e-8)
+    assert last.camera == scene.frames[4].camera
+    assert picture(last)[0, 0].tolist() == [200, 200, 30]
+    vertices = PlyData.read(result / "points.ply")["vertex"]
+    np.testing.assert_array_equal(contents.points[:, 2], vertices["z"])
+    np.testing.assert_array_equal(contents.colours[:, 1], vertices["green"])
+
+
+def test_a_report_of_the_first_release_has_no_verdict_and_a_graph_from_its_tracks(
+    result, edit_report
+):
+    def as_released(report):
+        report.pop("quality", None)
+        del report["graph"]["pairs"]
+        kept = "name", "index", "timestamp", "solved", "scale", "reason"
+        report["frames"] = [{k: f[k] for k in kept if k in f} for f in report["frames"]]
+
+    edit_report(as_released)
+    contents = read_contents(result)
+    assert contents.pairs.tolist() == [[0, 1], [1, 2], [2, 4]]
+    assert contents.certified
+    assert "No verdict" in text.verdict(contents)
+
+
+def test_polished_poses_are_shown_with_their_cloud_and_without_the_certificate(
+    result, scene, edit_report
+):
+    write_trajectory(result / "trajectory_polished.txt", range(4), scene.poses[::-1][:4])
+    edit_report(lambda report: report["model"].update(trajectory="trajectory_polished.txt"))
+    contents = read_contents(result)
+    np.testing.assert_allclose(contents.shots[0].pose, scene.poses[4], atol=1e-8)
+    assert "Certified" not in text.verdict(contents)
+
+
+@pytest.mark.parametrize("name", ["points.ply", "transforms.json"])
+@pytest.mark.parametrize("kept", [None, 0, 300])
+def test_a_missing_or_cut_file_costs_only_what_it_held(result, name, kept):
+    content = (result / name).read_bytes()
+    (result / name).unlink()
+    if kept is not None:
+        (result / name).write_bytes(content[:kept])
+    contents = read_contents(result)
+    assert contents.shots[4].pose is not None
+    assert contents.notices[-1].startswith(name)
+
+
+def test_a_file_that_is_no_longer_the_frames_image_is_not_shown(result):
+    shots = read_contents(result).shots
+    Image.new("RGB", (64, 48)).save(shots[0].image)
+    shots[1].image.write_text("a letter")
+    shots[2].image.unlink()
+    assert [picture(shot) is None for shot in shots] == [True, True, True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda report: report.pop("frames"), "damaged"),
+        (lambda report: report["graph"].update(pairs=[[0, 9]]), "damaged"),
+        (lambda report: report["frames"][3].update(solved=True), "4 poses.* 5 solved"),
+        (lambda report: report.update(format_version=99), "Upgrade"),
+    ],
+)
+def test_a_report_that_cannot_be_used_is_named(result, edit_report, change, cause):
+    edit_report(change)
+    with pytest.raises(SimSyncError, match=cause):
+        read_contents(result)
+
+
+def test_a_folder_that_is_no_result_is_refused(result, capsys):
+    shutil.rmtree(result)
+    for path, cause in (result, "is not a folder"), (result.parent, "holds no report.json"):
+        assert main(["view", str(path), "--port", "0"]) == 2
+        assert cause in capsys.readouterr().err
+
+
+def test_stray_bytes_and_control_characters_are_spelled_out(result, edit_report):
+    edit_report(lambda report: report["frames"][3].update(name="a\udcff\u202e.png"))
+    assert r"a\udcff\u202e.png" in text.unsolved(read_contents(result))
