@@ -23,8 +23,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--truth",
         type=Path,
         required=True,
-        metavar="FILE",
-        help="reference poses, camera to world: TUM, KITTI or 4x4 rows; or a BAL file",
+        metavar="PATH",
+        help="reference poses: TUM, KITTI or 4x4 rows, a COLMAP model, or a data set's own",
     )
     parser.add_argument(
         "--max-time-difference",

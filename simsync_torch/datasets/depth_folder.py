@@ -9,7 +9,7 @@ from simsync_torch.errors import SimSyncError
 from simsync_torch.io.depth.arrays import ARRAY_SUFFIXES
 from simsync_torch.io.formats.trajectory import associate
 from simsync_torch.io.images import IMAGE_SUFFIXES
-from simsync_torch.io.names import list_folder, pair_by_name, stem_times
+from simsync_torch.io.names import find, list_folder, pair_by_name, pair_in_folder, stem_times
 from simsync_torch.scene.recording import Frame
 
 DEPTH_SUFFIXES = (*ARRAY_SUFFIXES, *IMAGE_SUFFIXES)
@@ -22,13 +22,21 @@ def list_depth(folder: Path, frames: Sequence[Frame]) -> DepthListing:
     if not folder.is_dir():
         raise SimSyncError(f"`depth={folder}` is not a folder. Give a folder of depth maps.")
     maps = [path for path in list_folder(folder)[0] if path.suffix.lower() in DEPTH_SUFFIXES]
+    names = [PurePath(frame.name) for frame in frames]
+    if len({name.parent for name in names}) > 1 or not maps:  # Takes, each in its own subfolder.
+        if any(paths := pair_in_folder(names, folder, DEPTH_SUFFIXES)):
+            return DepthListing(paths, f"no depth map of its name in {folder}")
+        if len({name.name for name in names}) < len(names):
+            raise SimSyncError(
+                f"{folder} has no depth map for {names[0]}. Put each take's maps in a subfolder "
+                "of that take's name."
+            )
     if not maps:
         raise SimSyncError(
-            f"{folder} holds no depth maps. Save them as 16-bit PNG or TIFF, .npy, .npz or .pfm."
+            f"{folder} holds no depth maps. Save them as 16-bit PNG or TIFF, NPY, NPZ, PFM or EXR."
         )
     if frames[0].path is None:
         return _pair_with_video(folder, frames, maps)
-    names = [PurePath(frame.name) for frame in frames]
     listing = DepthListing(pair_by_name(names, maps), f"no depth map of its name in {folder}")
     map_times = stem_times(maps)
     if None in listing.paths and map_times and not all(time.is_integer() for time in map_times):
@@ -45,6 +53,20 @@ def list_depth(folder: Path, frames: Sequence[Frame]) -> DepthListing:
     if (folder.resolve().parent / "depth.txt").is_file() and folder.resolve().name == "depth":
         return replace(listing, units_per_metre=TUM_UNITS_PER_METRE)
     return listing
+
+
+def list_numbered_depth(scan: Path, numbers: Sequence[str]) -> DepthListing | None:
+    """A scanner app's `depth/`, if it is not empty, with ARKit's levels of confidence."""
+    names = [PurePath(number) for number in numbers]
+
+    def listed(*folders: str) -> list[Path | None]:
+        folder = find(list_folder(scan)[1], folders)
+        return pair_in_folder(names, folder, DEPTH_SUFFIXES) if folder else []
+
+    if not any(paths := listed("depth")):
+        return None
+    lack = f"no depth map of its number in {scan / 'depth'}"
+    return DepthListing(paths, lack, confidences=listed("confidence", "conf"))
 
 
 def pair_by_time(

@@ -39,7 +39,7 @@ def _list_masks(given: Path | None, listing: Listing) -> tuple[list[Path | None]
         return _pair(given, listing.frames), []
     if any(listing.masks):
         return listing.masks, []
-    found = (find(list_folder(home)[1], _FOLDERS) for home in listing.homes)
+    found = (find(list_folder(home)[1], _FOLDERS) for home in listing.homes if home.is_dir())
     if (folder := next(filter(None, found), None)) is None:
         return [], []
     try:

@@ -1,38 +1,27 @@
 """Opening an input of any layout."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-import numpy as np
-from numpy.typing import NDArray
-
+from simsync_torch.datasets.cameras import Images, check_any_usable, open_files, open_video
 from simsync_torch.datasets.depth_folder import list_depth
-from simsync_torch.datasets.layouts import LAYOUTS
-from simsync_torch.datasets.listing import DepthListing, Listing
+from simsync_torch.datasets.layouts import layout_of
+from simsync_torch.datasets.listing import DepthListing
 from simsync_torch.datasets.mask_folder import open_masks
-from simsync_torch.datasets.reference import ReferenceFile
+from simsync_torch.datasets.reference import ReferenceFile, find_reference
 from simsync_torch.errors import SimSyncError, check_choice
-from simsync_torch.io import limits
-from simsync_torch.io.calibration import fit
-from simsync_torch.io.calibration.intrinsics import Intrinsics, read_intrinsics
-from simsync_torch.io.calibration.values import Calibration
+from simsync_torch.io.calibration.intrinsics import INTRINSICS_FILES, read_intrinsics
 from simsync_torch.io.depth.maps import DepthMaps, inspect_maps
-from simsync_torch.io.images import IMAGE_SUFFIXES, read_header, read_image
-from simsync_torch.io.names import exists, find, list_folder
-from simsync_torch.io.orientation import Header
-from simsync_torch.scene.recording import Frame, FrameError, Recording
+from simsync_torch.io.images import IMAGE_SUFFIXES
+from simsync_torch.io.names import exists, find_in
+from simsync_torch.scene.recording import Frame, Recording
 
-if TYPE_CHECKING:
-    from simsync_torch.io.video import Video
-
-_INTRINSICS_FILES = (
-    *("k.txt", "intrinsics.txt", "camera-intrinsics.txt"),
-    *("intrinsics.json", "intrinsics.yaml", "intrinsics.yml"),
-)
-_REFERENCE_FILES = ("groundtruth.txt", "poses.txt")
+_PACKED = {
+    ".zip": "Unpack it, and give the folder.",
+    ".r3d": 'Export it from Record3D as "EXR + JPG sequence", and give that folder.',
+    ".sens": "Export it with ScanNet's SensReader, and give that folder.",
+}
 
 
 def open_recording(
@@ -50,13 +39,13 @@ def open_recording(
     """List an input's frames and give each its camera, from the images' headers alone.
 
     Args:
-        source: a TUM sequence, a folder of images or one that holds `images/`, or a video.
+        source: a folder of images or one that holds `images/`, a data set or a video.
         intrinsics: "fx,fy,cx,cy" or a file. Without it: a `K.txt` beside the images, else the
-            Freiburg camera that the folder names, else the focal length in EXIF.
+            data set's own, else the focal length in EXIF.
         frames: "START:STOP:STEP", as a Python slice. Without it, a long video is thinned.
         depth: a folder of depth maps, in place of the input's own.
         depth_kind: "metric" (the default), "relative" or "inverse".
-        depth_scale: units per metre; by default 5000 for TUM, else 1000, and 1 for float maps.
+        depth_scale: units per metre; by default the data set's, else 1000, or 1 for float maps.
         own_depth: whether to use the input's own depth maps.
         masks: a folder of masks, or one image for all frames. Without it: a `masks/` beside them.
         guess_intrinsics: give a frame without intrinsics a usual camera, and do not refuse it.
@@ -67,12 +56,11 @@ def open_recording(
     given = read_intrinsics(intrinsics) if intrinsics is not None else None
     inverse = depth_kind == "inverse"
 
-    layout = next(layout for layout in LAYOUTS if layout.recognises(source))
-    listing = layout.list_frames(source, own_depth and depth is None, inverse)
+    listing = layout_of(source).list_frames(source, own_depth and depth is None, inverse)
     maps = listing.depth if depth is None else list_depth(Path(depth), listing.frames)
     if given is None:
-        file = _find_file(listing, _INTRINSICS_FILES)
-        given = read_intrinsics(file) if file else listing.known_camera
+        file = find_in(listing.homes, INTRINSICS_FILES)
+        given = read_intrinsics(file) if file else listing.read_cameras()
     chosen = listing.frames[selection]
     if not chosen:
         raise SimSyncError(
@@ -80,37 +68,32 @@ def open_recording(
             "Frames are counted from 0, and STOP is left out."
         )
     if listing.video is None:
-        images = _open_files(source, chosen, given, guess_intrinsics)
+        images = open_files(source, chosen, given, guess_intrinsics)
     else:
-        images = _open_video(
-            listing.video, chosen, given, guess_intrinsics, may_thin=frames is None
-        )
+        images = open_video(listing.video, chosen, given, guess_intrinsics, may_thin=frames is None)
 
     chosen, depth_reader, notices = images.frames, None, [*listing.notices, *images.notices]
     if maps is not None:
         chosen = [_require_depth(frame, maps) for frame in chosen]
-        _check_any_usable(source, chosen)
-        depth_reader = DepthMaps(
-            paths={f.index: path for f in chosen if (path := maps.paths[f.index])},
-            orientations={i: header.orientation for i, header in images.headers.items()},
-            inverse=inverse,
-            integer_scale=depth_scale or listing.units_per_metre or maps.units_per_metre,
-            float_scale=depth_scale or 1.0,
+        check_any_usable(source, chosen)
+        maps = replace(
+            maps,
+            units_per_metre=depth_scale or listing.units_per_metre or maps.units_per_metre,
+            float_units_per_metre=depth_scale or maps.float_units_per_metre,
         )
-        depth_reader, remarks = inspect_maps(depth_reader, chosen)
+        depth_reader, remarks = inspect_maps(_depth_reader(maps, images, inverse), chosen)
         notices += remarks
     mask_reader, remarks = open_masks(
         Path(masks) if masks else None, listing, chosen, images.headers
     )
-    notices += remarks
-    file, total = _find_file(listing, _REFERENCE_FILES), len(listing.frames)
+    reference, total = find_reference(listing), len(listing.frames)
     return Recording(
         source=source,
         image_root=listing.image_root,
         frames=tuple(chosen),
-        notices=tuple(notices),
+        notices=(*notices, *remarks),
         total_frames=total,
-        read_reference=listing.reference or (ReferenceFile(file, total) if file else None),
+        read_reference=ReferenceFile(reference, total) if reference else None,
         read_image=images.read,
         read_depth=depth_reader,
         read_mask=mask_reader,
@@ -141,6 +124,8 @@ def _check_arguments(source: Path, depth_kind: str | None, depth_scale: float | 
             f"{source} is text, not a video or a folder of images. For a TUM sequence, give its "
             "folder. A BAL file must start with its numbers of cameras, points and observations."
         )
+    if source.is_file() and (remedy := _PACKED.get(source.suffix.lower())):
+        raise SimSyncError(f"{source} is an archive. {remedy}")
     if depth_kind is not None:
         check_choice("depth_kind", depth_kind, ("metric", "relative", "inverse"))
     if depth_scale is not None and not (math.isfinite(depth_scale) and depth_scale > 0):
@@ -150,102 +135,22 @@ def _check_arguments(source: Path, depth_kind: str | None, depth_scale: float | 
         )
 
 
-def _find_file(listing: Listing, names: tuple[str, ...]) -> Path | None:
-    found = (find(list_folder(home)[0], names) for home in listing.homes)
-    return next(filter(None, found), None)
+def _depth_reader(maps: DepthListing, images: Images, inverse: bool) -> DepthMaps:
+    def chosen(paths: list[Path | None]) -> dict[int, Path]:
+        return {index: path for index in images.headers if paths and (path := paths[index])}
 
-
-@dataclass(frozen=True)
-class _Images:
-    """Frames with their cameras, their headers by `Frame.index`, and the way to their pixels."""
-
-    frames: list[Frame]
-    headers: dict[int, Header]
-    read: Callable[[Frame], NDArray[np.uint8]]
-    notices: list[str]
-
-
-def _open_files(
-    source: Path, frames: list[Frame], intrinsics: Intrinsics | None, guess: bool
-) -> _Images:
-    limits.check_frames(source, len(frames))
-    checked, headers = [], {}
-    for frame in frames:
-        assert frame.path is not None
-        try:
-            headers[frame.index] = read_header(frame.path)
-            checked.append(frame)
-        except FrameError as error:
-            checked.append(replace(frame, problem=str(error)))
-    frames, notices = _fit_cameras(source, intrinsics, checked, headers, guess)
-    return _Images(frames, headers, read_image, notices)
-
-
-def _open_video(
-    video: "Video", frames: list[Frame], intrinsics: Intrinsics | None, guess: bool, may_thin: bool
-) -> _Images:
-    from simsync_torch.datasets.thinning import thin
-    from simsync_torch.io.video import VideoReader
-
-    # The intrinsics are checked first, as thinning takes a while.
-    (first,), notices = _fit_cameras(
-        video.path, intrinsics, frames[:1], {frames[0].index: video.header}, guess
+    return DepthMaps(
+        paths=chosen(maps.paths),
+        orientations={index: header.orientation for index, header in images.headers.items()},
+        inverse=inverse,
+        integer_scale=maps.units_per_metre,
+        float_scale=maps.float_units_per_metre,
+        confidences=chosen(maps.confidences),
+        sensor=maps.sensor,
     )
-    frames, thinned = thin(video, frames) if may_thin else (frames, [])
-    limits.check_frames(video.path, len(frames))
-    frames = [
-        replace(first, name=frame.name, timestamp=frame.timestamp, index=frame.index)
-        for frame in frames
-    ]
-    headers = {frame.index: video.header for frame in frames}
-    return _Images(frames, headers, VideoReader(video, headers), thinned + notices)
-
-
-def _fit_cameras(
-    source: Path,
-    intrinsics: Intrinsics | None,
-    frames: list[Frame],
-    headers: dict[int, Header],
-    guess: bool,
-) -> tuple[list[Frame], list[str]]:
-    """A few images that the intrinsics do not fit are left out; most of them is an error."""
-    _check_any_usable(source, frames)
-    readable = [frame for frame in frames if frame.problem is None]
-    found = [headers[frame.index] for frame in readable]
-    if isinstance(intrinsics, Calibration):
-        cameras, notices = fit.fit_shared(intrinsics, found)
-    elif intrinsics is not None:
-        cameras, notices = fit.fit_each(intrinsics, [f.name for f in readable], found)
-    elif guess or any(header.focal_length for header in found):
-        cameras, notices = fit.fit_exif(found, guess)
-    else:
-        raise SimSyncError(
-            f"{source} comes with no intrinsics: there is no K.txt, and no focal length in EXIF. "
-            "Give `intrinsics` as fx,fy,cx,cy in pixels, or as a file."
-        )
-    fitted, problems = {}, []
-    for frame, header, camera in zip(readable, found, cameras, strict=True):
-        if isinstance(camera, FrameError):
-            problems.append(f"{frame.path or source}: {camera}")
-            fitted[frame.index] = replace(frame, problem=problems[-1])
-        else:
-            fitted[frame.index] = replace(
-                frame,
-                camera=camera,
-                rotated=bool(header.orientation),
-                camera_origin="given" if intrinsics else "exif" if header.focal_length else "guess",
-            )
-    if 2 * len(problems) >= len(readable):
-        raise SimSyncError(problems[0])
-    return [fitted.get(frame.index, frame) for frame in frames], notices
 
 
 def _require_depth(frame: Frame, maps: DepthListing) -> Frame:
     if frame.problem is None and maps.paths[frame.index] is None:
         return replace(frame, problem=f"{frame.name} has {maps.lack}.")
     return frame
-
-
-def _check_any_usable(source: Path, frames: list[Frame]) -> None:
-    if all(frame.problem is not None for frame in frames):
-        raise SimSyncError(f"No frame of {source} can be used. The first: {frames[0].problem}")

@@ -15,8 +15,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 
 from simsync_torch.errors import SimSyncError
+from simsync_torch.io.formats.report import INVENTORY
 
-INVENTORY = "simsync-files.json"
 FORMAT_VERSION = 1
 
 TRAJECTORY = "trajectory.txt"

@@ -35,6 +35,7 @@ def describe(reconstruction: Reconstruction, notices: list[str]) -> dict[str, ob
                 "name": frame.name,
                 "index": frame.index,
                 "timestamp": frame.timestamp,
+                **({"quarter_turns": frame.quarter_turns} if frame.quarter_turns else {}),
                 "solved": solved[i],
                 "scale": reconstruction.scales[i],
                 **({} if solved[i] else {"reason": reconstruction.reasons[i]}),

@@ -1,4 +1,4 @@
-"""A pinhole camera with OpenCV's radial and tangential distortion."""
+"""A camera with OpenCV's radial and tangential distortion, or with its fisheye model."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 _NEWTON_STEPS = 30
 _TOLERANCE = 1e-10  # In normalised coordinates: about 1e-7 pixels.
+_MAX_FISHEYE_ANGLE = np.radians(80)  # There, a pixel of noise is 33 in the pinhole image.
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,9 @@ class Camera:
 
     `distortion` is in OpenCV's order, k1, k2, p1, p2[, k3[, k4, k5, k6]]. It is kept with 4, 5
     or 8 entries, or none for a lens without distortion.
+
+    A `fisheye` is equidistant: a ray at the angle θ from the axis lands at the radius
+    θ (1 + k1 θ² + k2 θ⁴ + k3 θ⁶ + k4 θ⁸). Its `distortion` is always these four, even if all are 0.
     """
 
     width: int
@@ -25,10 +29,11 @@ class Camera:
     cx: float
     cy: float
     distortion: tuple[float, ...] = ()
+    fisheye: bool = False
 
     def __post_init__(self) -> None:
         used = max((i + 1 for i, value in enumerate(self.distortion) if value), default=0)
-        length = next(length for length in (0, 4, 5, 8) if length >= used)
+        length = 4 if self.fisheye else next(length for length in (0, 4, 5, 8) if length >= used)
         padded = (*map(float, self.distortion), *[0.0] * 8)
         object.__setattr__(self, "distortion", padded[:length])
 
@@ -60,6 +65,10 @@ class Camera:
         if not self.distortion:
             return np.array(pixels, np.float64)
         target = rays = self._to_rays(pixels)
+        if self.fisheye:
+            rays = np.tan(np.minimum(abs(target), _MAX_FISHEYE_ANGLE)) * np.exp(
+                1j * np.angle(target)
+            )
         step = 1e-7
         with np.errstate(all="ignore"):
             for _ in range(_NEWTON_STEPS):
@@ -74,6 +83,8 @@ class Camera:
                 rays = rays - change / determinant
             # Past the radius at which the model folds back, a root is not the ray that was seen.
             found = (np.abs(residual) <= _TOLERANCE) & (determinant > 0) & (along_x.real > 0)
+            if self.fisheye:
+                found &= np.arctan(abs(rays)) <= _MAX_FISHEYE_ANGLE
         return self._to_pixels(np.where(found, rays, complex(np.nan, np.nan)))
 
     def lift(self, pixels: ArrayLike, depth: ArrayLike) -> NDArray[np.float64]:
@@ -82,20 +93,30 @@ class Camera:
         points = np.stack([rays.real, rays.imag, np.ones(rays.shape)], -1)
         return np.where(np.isfinite(rays)[..., None], points * np.asarray(depth)[..., None], 0)
 
-    def undistort_map(self, array: NDArray[Any], nearest: bool) -> NDArray[Any]:
+    def undistort_map(
+        self, array: NDArray[Any], nearest: bool, pinhole: "Camera | None" = None
+    ) -> NDArray[Any]:
         """An image [h, w, C] or a depth map [h, w] of this view, as a pinhole would see it.
 
         Any resolution will do. Depth needs `nearest`, which invents no values across edges and
         leaves NaN where a float map saw nothing; otherwise such pixels are 0.
+
+        Args:
+            pinhole: the result's camera and size; by default this matrix, at the array's size.
         """
-        if not self.distortion:
+        own = self.resized(array.shape[1], array.shape[0])
+        pinhole = pinhole or replace(own, distortion=(), fisheye=False)
+        if own == pinhole:
             return array
         import cv2
 
-        size = array.shape[1], array.shape[0]
-        matrix = self.resized(*size).matrix
-        columns, rows = cv2.initUndistortRectifyMap(
-            matrix, np.array(self.distortion), np.eye(3), matrix, size, cv2.CV_32FC1
+        columns, rows = (cv2.fisheye if self.fisheye else cv2).initUndistortRectifyMap(
+            own.matrix,
+            np.array(self.distortion or (0.0,) * 4),
+            np.eye(3),
+            pinhole.matrix,
+            (pinhole.width, pinhole.height),
+            cv2.CV_32FC1,
         )
         outside = np.nan if nearest and array.dtype.kind == "f" else 0.0
         interpolation = cv2.INTER_NEAREST if nearest else cv2.INTER_LINEAR
@@ -111,6 +132,12 @@ class Camera:
         return np.stack([rays.real * self.fx + self.cx, rays.imag * self.fy + self.cy], axis=-1)
 
     def _through_lens(self, rays: NDArray[np.complex128]) -> NDArray[np.complex128]:
+        if self.fisheye:
+            radius = np.maximum(abs(rays), 1e-12)
+            angle = np.arctan(radius)
+            return np.asarray(
+                rays / radius * angle * np.polyval([*self.distortion[::-1], 1], angle**2)
+            )
         k1, k2, p1, p2, k3, k4, k5, k6 = (*self.distortion, 0, 0, 0, 0)[:8]
         x, y = rays.real, rays.imag
         r2 = x * x + y * y

@@ -1,8 +1,8 @@
 """Image files: their headers, their stored pixels, and upright 8-bit RGB."""
 
-import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,21 +21,15 @@ from PIL import (
 )
 
 from simsync_torch.errors import SimSyncError
-from simsync_torch.io import limits
+from simsync_torch.io import hdr, limits
+from simsync_torch.io.exif import focal_length
 from simsync_torch.io.orientation import Header, Orientation, Size
 from simsync_torch.scene.recording import Frame, FrameError
 
+HEIF_SUFFIXES = (".heic", ".heif", ".hif")
 IMAGE_SUFFIXES = (
-    ".jpg",
-    ".jpeg",
-    ".jfif",
-    ".png",
-    ".tif",
-    ".tiff",
-    ".webp",
-    ".bmp",
-    ".ppm",
-    ".pgm",
+    *(".jpg", ".jpeg", ".jfif", ".png", ".tif", ".tiff", ".webp", ".bmp", ".ppm", ".pgm"),
+    *HEIF_SUFFIXES,
 )
 
 # Only these decoders see a file, chosen by its content. `Image.open` would try every plugin, and
@@ -48,8 +42,7 @@ _DECODERS: dict[bytes | tuple[bytes, ...], type[ImageFile.ImageFile]] = {
     b"BM": BmpImagePlugin.BmpImageFile,
     (b"P2", b"P3", b"P5", b"P6"): PpmImagePlugin.PpmImageFile,
 }
-_FULL_FRAME_DIAGONAL_MM = math.hypot(36, 24)
-_MM_PER_RESOLUTION_UNIT = {2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}
+_PANORAMA_TAG = re.compile(rb"ProjectionType\W{1,4}(equirectangular|cylindrical)")
 
 
 @contextmanager
@@ -70,13 +63,27 @@ def reading(path: Path) -> Iterator[None]:
 def read_header(path: Path) -> Header:
     """The size, orientation and focal length of an image, without decoding it."""
     with _open(path) as image:
-        exif = _exif(image)
-        orientation = Orientation.from_exif(exif.get(ExifTags.Base.Orientation))
-        stored = image.size
+        exif, orientation = _exif(image), _orientation(image)
+        stored = orientation.turn_size(image.size) if image.format == "HEIF" else image.size
         if isinstance(image, TiffImagePlugin.TiffImageFile):  # Whose size is already upright.
             stored = exif[ExifTags.Base.ImageWidth], exif[ExifTags.Base.ImageLength]
-        size, focal_length = orientation.turn_size(stored), _focal_length(exif, stored)
-        return Header(size, orientation, focal_length, image.has_transparency_data)
+        focal, xmp = focal_length(exif, stored), image.info.get("xmp")
+        return Header(
+            orientation.turn_size(stored),
+            orientation,
+            focal.pixels,
+            has_alpha=image.has_transparency_data,
+            is_panorama=isinstance(xmp, bytes) and _PANORAMA_TAG.search(xmp) is not None,
+            exif_doubt=focal.doubt,
+        )
+
+
+def first_size(paths: Iterable[Path | None]) -> Size | None:
+    """The upright size of the first image that can be read."""
+    for path in filter(None, paths):
+        with suppress(FrameError):
+            return read_header(path).size
+    return None
 
 
 def holds_one_deep_channel(path: Path) -> bool:
@@ -103,6 +110,9 @@ def read_samples(path: Path) -> tuple[NDArray[Any], bool]:
             samples = np.array(image)
         else:
             samples = np.array(image.convert("RGBA"))[..., :3]
+        profile = image.info.get("nclx_profile", {})
+        if (curve := profile.get("transfer_characteristics")) in hdr.CURVES and samples.ndim == 3:
+            samples = hdr.tone_map(samples * np.uint16(257), curve, profile["color_primaries"])
         return _upright(samples, image, orientation), bool(orientation)
 
 
@@ -117,9 +127,9 @@ def read_alpha(path: Path) -> NDArray[np.bool_] | None:
 
 def read_image(frame: Frame) -> NDArray[np.uint8]:
     """A frame's file as upright RGB [H, W, 3]."""
-    assert frame.path is not None and frame.camera is not None
+    assert frame.path is not None
     samples, _ = read_samples(frame.path)
-    if samples.shape[:2] != (frame.camera.height, frame.camera.width):
+    if frame.camera and samples.shape[:2] != (frame.camera.height, frame.camera.width):
         raise FrameError(
             f"{frame.path} does not have the size that its header gave. Export it again."
         )
@@ -133,11 +143,10 @@ def _open(path: Path) -> Iterator[ImageFile.ImageFile]:
         if path.exists() and not path.is_file():
             raise FrameError(f"{path} is not a file. Check the path.")
         with path.open("rb") as file:
-            start = file.peek(4)
-            decoder = next((d for magic, d in _DECODERS.items() if start.startswith(magic)), None)
-            if decoder is None:
+            start = file.peek(8)
+            if (decoder := _decoder(start)) is None:
                 cause = (
-                    "corrupt, or not a JPEG, PNG, TIFF, WebP, BMP or PPM image"
+                    "corrupt, or not a JPEG, PNG, HEIC, TIFF, WebP, BMP or PPM image"
                     if start
                     else "empty"
                 )
@@ -147,13 +156,23 @@ def _open(path: Path) -> Iterator[ImageFile.ImageFile]:
                 yield image
 
 
+def _decoder(start: bytes) -> type[ImageFile.ImageFile] | None:
+    if start[4:8] == b"ftyp":
+        from pi_heif import HeifImageFile
+
+        return HeifImageFile
+    return next((decoder for magic, decoder in _DECODERS.items() if start.startswith(magic)), None)
+
+
 def _orientation(image: Image.Image) -> Orientation:
+    if image.format == "HEIF":  # Whose decoder has reset the tag.
+        return Orientation.from_exif(image.info.get("original_orientation"))
     return Orientation.from_exif(_exif(image).get(ExifTags.Base.Orientation))
 
 
 def _upright(decoded: NDArray[Any], image: Image.Image, orientation: Orientation) -> NDArray[Any]:
-    """Both libraries turn a TIFF as they decode it."""
-    return (Orientation() if image.format == "TIFF" else orientation).turn_array(decoded)
+    """TIFF and HEIF are turned as they are decoded."""
+    return (Orientation() if image.format in ("TIFF", "HEIF") else orientation).turn_array(decoded)
 
 
 def _exif(image: Image.Image) -> Image.Exif:
@@ -163,23 +182,6 @@ def _exif(image: Image.Image) -> Image.Exif:
         return image.getexif()
     except (SyntaxError, ValueError, OSError):  # Damaged metadata does not spoil the pixels.
         return Image.Exif()
-
-
-def _focal_length(exif: Image.Exif, size: Size) -> float | None:
-    """The focal length in pixels. Both ways to it hold for a photo that has been scaled down."""
-    tag = ExifTags.Base
-    try:
-        tags = {**exif, **exif.get_ifd(ExifTags.IFD.Exif)}
-        if equivalent_mm := float(tags.get(tag.FocalLengthIn35mmFilm, 0)):
-            focal = equivalent_mm / _FULL_FRAME_DIAGONAL_MM * math.hypot(*size)
-        else:
-            unit_mm = _MM_PER_RESOLUTION_UNIT[tags.get(tag.FocalPlaneResolutionUnit, 2)]
-            focal = float(tags[tag.FocalLength]) * float(tags[tag.FocalPlaneXResolution]) / unit_mm
-            taken = max(tags.get(tag.ExifImageWidth, 0), tags.get(tag.ExifImageHeight, 0))
-            focal *= max(size) / (taken or max(size))
-    except (KeyError, TypeError, ValueError, ZeroDivisionError, SyntaxError, OSError):
-        return None
-    return focal if 0.1 < focal / max(size) < 100 else None
 
 
 def _read_deep_colour(path: Path) -> NDArray[Any]:

@@ -6,6 +6,7 @@ from simsync_torch.errors import SimSyncError
 
 MAX_PIXELS = 250_000_000  # Phones reach 200 megapixels.
 MAX_FRAMES = 100_000
+MAX_LISTED_IMAGES = 1_000_000  # In a COLMAP model.
 MAX_VIDEO_FRAMES = 5_000_000  # Before thinning: a day at 60 frames a second.
 MAX_OBSERVATIONS = 50_000_000  # The largest published BAL problem has 29 million.
 MAX_TEXT_BYTES = 256 * 2**20  # A million poses as 4x4 rows.

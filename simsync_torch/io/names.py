@@ -3,18 +3,20 @@
 import os
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from decimal import Decimal
-from pathlib import Path, PurePath
+from pathlib import Path, PurePath, PurePosixPath
 
 from simsync_torch.errors import SimSyncError
+from simsync_torch.io.decoding import spellings
 from simsync_torch.io.depth.arrays import ARRAY_SUFFIXES
 from simsync_torch.io.images import IMAGE_SUFFIXES
 
 DEPTH_WORDS = frozenset({"depth", "depthmap", "disp", "disparity"})
 SIDE_WORDS = frozenset({"conf", "confidence", "mask", "normal", "normals", "vis", "preview"})
 _ROLE_WORDS = DEPTH_WORDS | {"color", "colour", "rgb", "image", "img", "frame"}
+IMAGE_FOLDERS = ("images", "image", "rgb", "color", "colour", "frames", "imgs")
 _NUMBER = re.compile(r"[0-9]+(?:\.[0-9]+)?")
 # Inside a name, only a Unix time is a fraction: "take1.10" follows "take1.9".
 _NUMBER_IN_NAME = re.compile(r"([0-9]{9,}\.[0-9]+|[0-9]+)")
@@ -23,6 +25,11 @@ _NUMBER_IN_NAME = re.compile(r"([0-9]{9,}\.[0-9]+|[0-9]+)")
 def absolute(path: Path) -> Path:
     """A whole path without "..", that keeps the names of its links."""
     return Path(os.path.abspath(path))  # noqa: PTH100
+
+
+def parent_of(path: Path) -> Path:
+    """The folder above, also of "." and "..", and in the terms in which `path` was given."""
+    return Path(os.path.normpath(path / ".."))
 
 
 def exists(path: str | Path) -> bool:
@@ -40,7 +47,7 @@ def list_folder(folder: Path) -> tuple[list[Path], list[Path]]:
         raise SimSyncError(
             f"{folder} cannot be listed: {error.strerror}. Check the path."
         ) from error
-    kinds.sort(key=lambda kind: _natural_key(kind[0]))
+    kinds.sort(key=lambda kind: natural_key(kind[0]))
     return [p for p, is_dir in kinds if not is_dir], [p for p, is_dir in kinds if is_dir]
 
 
@@ -50,9 +57,20 @@ def find(paths: Iterable[Path], names: Sequence[str]) -> Path | None:
     return next((by_name[name] for name in names if name in by_name), None)
 
 
+def find_in(folders: Iterable[Path], names: Sequence[str]) -> Path | None:
+    """The file with the earliest of `names` in the first of `folders` that has one."""
+    found = (find(list_folder(folder)[0], names) for folder in folders if folder.is_dir())
+    return next(filter(None, found), None)
+
+
+def to_seconds(time: float) -> float:
+    """A time as it is, unless it is a Unix time in nanoseconds, between 1998 and 2096."""
+    return time / 1e9 if 9e17 <= time < 4e18 else time
+
+
 def stem_times(paths: Sequence[PurePath]) -> list[float] | None:
     """The stems as numbers, if every stem is one and no two are the same."""
-    times = [float(path.stem) for path in paths if _NUMBER.fullmatch(path.stem)]
+    times = [to_seconds(float(path.stem)) for path in paths if _NUMBER.fullmatch(path.stem)]
     return times if len(set(times)) == len(paths) else None
 
 
@@ -114,11 +132,54 @@ def pair_by_name(
     return paired
 
 
+def match_names(ours: Sequence[str], theirs: Sequence[str]) -> dict[int, int]:
+    """For each of our frames' names, the index of the one of `theirs` that means the same image.
+
+    Either may leave out leading folders. File names are compared whole; if none agree, without
+    their suffixes; and then without leading zeros and words like "frame" and "pose".
+    """
+    mine, others = ([PurePosixPath(n.replace("\\", "/")) for n in ns] for ns in (ours, theirs))
+    keys: list[Callable[[PurePath], Hashable]] = [
+        lambda path: _fold(path.name),
+        lambda path: _fold(path.stem),
+    ]
+    if all(path.suffix for path in mine):  # Tools count a video's frames in different ways.
+        keys.append(lambda path: _essence(path, "pose"))
+    for key in keys:
+        candidates = defaultdict(list)
+        for index, path in enumerate(others):
+            candidates[key(path)].append(index)
+        found = {}
+        for index, path in enumerate(mine):
+            fitting = [i for i in candidates[key(path)] if _same_folder(path, others[i])]
+            fitting = [i for i in fitting if others[i].parent == path.parent] or fitting
+            if len(fitting) == 1:
+                found[index] = fitting[0]
+        uses = Counter(found.values())
+        if found := {index: other for index, other in found.items() if uses[other] == 1}:
+            return found
+    return {}
+
+
+def locate(folder: Path, name: str) -> Path:
+    """The file that a data set's own text names, whatever system and encoding wrote it."""
+    return folder / next((s for s in spellings(name) if exists(folder / s)), name)
+
+
+def _same_folder(a: PurePath, b: PurePath) -> bool:
+    inner = (
+        [part for part in map(_fold, path.parent.parts[::-1]) if part not in IMAGE_FOLDERS]
+        for path in (a, b)
+    )
+    return all(x == y for x, y in zip(*inner, strict=False))
+
+
 def _fold(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
-def _natural_key(path: Path) -> tuple[list[str | Decimal], str]:
+def natural_key(path: PurePath) -> tuple[list[str | Decimal], str]:
+    """Sorts `2.png` before `10.png`."""
     stem = _fold(path.stem)
     parts = ["", stem, ""] if _NUMBER.fullmatch(stem) else _NUMBER_IN_NAME.split(stem)
     return [Decimal(part) if i % 2 else part for i, part in enumerate(parts)], path.name

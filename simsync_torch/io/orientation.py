@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from simsync_torch.geometry.camera import Camera
 
@@ -36,6 +36,17 @@ class Orientation:
     def __bool__(self) -> bool:
         return self.transpose or self.flip_x or self.flip_y
 
+    @property
+    def quarter_turns(self) -> int | None:
+        """How often the stored pixels are turned clockwise; None if they are mirrored."""
+        if self.transpose ^ self.flip_x ^ self.flip_y:
+            return None
+        return 2 * self.flip_y + self.transpose
+
+    def inverse(self) -> "Orientation":
+        """The way back from upright to stored pixels."""
+        return Orientation(True, self.flip_y, self.flip_x) if self.transpose else self
+
     def turn_size(self, size: Size) -> Size:
         """The upright size of a stored size, and the other way round."""
         return (size[1], size[0]) if self.transpose else size
@@ -56,7 +67,15 @@ class Orientation:
             cx, p2 = width - 1 - cx, -p2
         if self.flip_y:
             cy, p1 = height - 1 - cy, -p1
-        return Camera(width, height, fx, fy, cx, cy, (k1, k2, p1, p2, *rest))
+        lens = stored.distortion if stored.fisheye else (k1, k2, p1, p2, *rest)
+        return Camera(width, height, fx, fy, cx, cy, lens, stored.fisheye)
+
+
+def turn_poses(poses: NDArray[np.float64], quarter_turns: ArrayLike) -> NDArray[np.float64]:
+    """The poses [N, 4, 4], camera to world, of images that are turned clockwise so often [N]."""
+    stored_from_turned = np.array([[0, 1, 0, 0], [-1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1.0]])
+    turns = np.array([np.linalg.matrix_power(stored_from_turned, count) for count in range(4)])
+    return np.asarray(poses @ turns[np.mod(quarter_turns, 4)])
 
 
 @dataclass(frozen=True)
@@ -67,6 +86,8 @@ class Header:
     orientation: Orientation
     focal_length: float | None = None  # In pixels, from EXIF.
     has_alpha: bool = False
+    is_panorama: bool = False  # By its own tag.
+    exif_doubt: str | None = None  # Why EXIF's focal length is not believed.
 
     @property
     def stored_size(self) -> Size:

@@ -83,11 +83,13 @@ class Table:
     path: Path
     values: NDArray[np.float64]
     lines: NDArray[np.int64]
+    counted: str = "line"  # What `lines` counts, in a file that has none to speak of.
 
     def require(self, valid: NDArray[np.bool_], message: str) -> None:
         """Refuse the first row that is not `valid` [R], by its line."""
         if not valid.all():
-            raise SimSyncError(f"{self.path}, line {self.lines[valid.argmin()]}: {message}")
+            where = f"{self.counted} {self.lines[valid.argmin()]}"
+            raise SimSyncError(f"{self.path}, {where}: {message}")
 
 
 def to_number(field: str) -> float | None:
@@ -122,10 +124,10 @@ def split_rows(
             yield Row(path, line, content, fields)
 
 
-def read_rows(path: Path) -> Iterator[Row]:
+def read_rows(path: Path, *, single_column: bool = False) -> Iterator[Row]:
     """Stream the rows of a text file, headings included."""
     for line, block in read_blocks(path):
-        yield from split_rows(block, path, line)
+        yield from split_rows(block, path, line, single_column=single_column)
 
 
 def below_headings(rows: Iterable[Row]) -> Iterator[Row]:

@@ -11,14 +11,13 @@ from typing import Any
 import av
 import numpy as np
 from av.container import InputContainer
-from av.sidedata.sidedata import Type
 from av.stream import Disposition
-from av.video.reformatter import VideoReformatter
 from numpy.typing import NDArray
 
 from simsync_torch.errors import SimSyncError
-from simsync_torch.io import limits
-from simsync_torch.io.orientation import Header, Orientation
+from simsync_torch.io import hdr, limits
+from simsync_torch.io.orientation import Header, Size
+from simsync_torch.io.video_frames import convert, header_of
 from simsync_torch.scene.recording import Frame, FrameError
 
 # Plain containers only: FFmpeg would also follow a playlist to other files and addresses.
@@ -36,6 +35,9 @@ class Video:
         ticks, key_ticks: when each frame and each key frame is shown, ascending.
         seconds_per_tick: the stream's time base.
         missing: how many more frames the container announces than it holds.
+        coded_size: the size of a decoded frame, whose pixels need not be square.
+        curve: the name of its HDR curve, if it has one.
+        hidden: how many frames before the first are stored but not shown.
     """
 
     path: Path
@@ -44,6 +46,21 @@ class Video:
     key_ticks: list[int]
     seconds_per_tick: float
     missing: int
+    coded_size: Size
+    curve: str | None = None
+    hidden: int = 0
+
+    def notices(self) -> list[str]:
+        """What is missing, and what is done to the frames."""
+        notices = []
+        if self.missing:
+            notices.append(f"{self.path} is truncated: {self.missing} frames are missing.")
+        if self.coded_size != self.header.stored_size:
+            sizes = [f"{w}x{h}" for w, h in (self.coded_size, self.header.stored_size)]
+            notices.append(f"The video's pixels are not square: {' is shown as '.join(sizes)}.")
+        if self.curve:
+            notices.append(f"The video is HDR ({self.curve}), and is tone-mapped.")
+        return notices
 
     def frames(self) -> list[Frame]:
         """Every frame, with the time at which it is shown."""
@@ -61,6 +78,7 @@ def index_video(path: Path) -> Video:
                 raise SimSyncError(f"{path} has no video track. Check that this is the right file.")
             limits.check_pixels(path, stream.width, stream.height)
             first, ticks, key_ticks, packets = None, set(), [], 0
+            discarded = []
             for packet in container.demux(stream):
                 if first is None:
                     first = next(_decode([packet]), None)
@@ -75,6 +93,8 @@ def index_video(path: Path) -> Video:
                         key_ticks.append(packet.pts)
                     if not packet.is_discard:  # A trimmed video keeps frames that are not shown.
                         ticks.add(packet.pts)
+                    else:
+                        discarded.append(packet.pts)
             if first is None or not ticks or stream.time_base is None:
                 raise SimSyncError(f"{path} has no frames that can be decoded. Export it as MP4.")
             if container.format.name == "avi" and _is_reordered(stream):
@@ -82,11 +102,17 @@ def index_video(path: Path) -> Video:
                     f"{path} is an AVI file with reordered frames, whose times AVI does not keep. "
                     "Convert it to MP4."
                 )
-            orientation = _orientation(first, path)
-            header = Header(orientation.turn_size((first.width, first.height)), orientation)
-            missing = max(0, stream.frames - packets)
+            convert(path, first, (16, 16), "rgb24")  # Refuse its colours before any work.
             return Video(
-                path, header, sorted(ticks), sorted(key_ticks), float(stream.time_base), missing
+                path,
+                header_of(path, stream, first),
+                sorted(ticks),
+                sorted(key_ticks),
+                float(stream.time_base),
+                missing=max(0, stream.frames - packets),
+                coded_size=(first.width, first.height),
+                curve=hdr.CURVES.get(first.color_trc),
+                hidden=int(np.less(discarded, min(ticks)).sum()),
             )
     except (av.FFmpegError, OSError) as error:
         raise SimSyncError(
@@ -110,7 +136,7 @@ class VideoReader:
         return self.video.header.orientation.turn_array(self.pixels(frame, "rgb24"))
 
     def pixels(self, frame: Frame, format: str, shrink: int = 1) -> NDArray[Any]:
-        """A frame as it is stored, in one of FFmpeg's pixel formats."""
+        """A frame with square pixels but not yet upright, in one of FFmpeg's pixel formats."""
         if self._process != os.getpid():  # A forked worker must not share the file's position.
             _INHERITED.append(dict(self.__dict__))
             self._reset()
@@ -123,15 +149,13 @@ class VideoReader:
         if (
             decoded is None
             or decoded.is_corrupt
-            or (decoded.width, decoded.height) != (width, height)
+            or (decoded.width, decoded.height) != self.video.coded_size
         ):
             raise FrameError(
                 f"{self.video.path}: the frame at {frame.timestamp:.3f} s is corrupt or has "
                 "another size than the first. Export the video again."
             )
-        # PyAV's own converter is kept between calls, and hangs in a forked process.
-        converted = VideoReformatter().reformat(decoded, width // shrink, height // shrink, format)
-        return np.array(converted.to_ndarray())
+        return convert(self.video.path, decoded, (width // shrink, height // shrink), format)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"video": self.video, "wanted": self.wanted}
@@ -224,16 +248,3 @@ def _decode(packets: Iterable[Any]) -> Iterator[av.VideoFrame]:
             yield from packet.decode()
         except av.InvalidDataError:  # The frame is reported when it is asked for.
             continue
-
-
-def _orientation(frame: av.VideoFrame, path: Path) -> Orientation:
-    """The display matrix shows the stored pixel (x, y) at (a x + c y, b x + d y)."""
-    matrix = frame.side_data.get(Type.DISPLAYMATRIX)
-    if matrix is None:
-        return Orientation()
-    a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
-    if abs(a) + abs(d) <= 0.01 * (abs(b) + abs(c)):
-        return Orientation(transpose=bool(b or c), flip_x=c < 0, flip_y=b < 0)
-    if abs(b) + abs(c) <= 0.01 * (abs(a) + abs(d)):
-        return Orientation(flip_x=a < 0, flip_y=d < 0)
-    raise SimSyncError(f"{path} is rotated by other than quarter turns. Export it upright.")

@@ -8,10 +8,12 @@ import torch
 from numpy.typing import NDArray
 
 from simsync_torch import metrics
+from simsync_torch.datasets.reference import pair_by_names, read_reference
 from simsync_torch.errors import SimSyncError
 from simsync_torch.export import folder
 from simsync_torch.io.formats.report import read_report, write_report
 from simsync_torch.io.formats.trajectory import Trajectory, associate, read_trajectory
+from simsync_torch.io.orientation import turn_poses
 from simsync_torch.plots.evaluation import Comparison, draw_evaluation
 
 SCORES = "eval.json"
@@ -40,6 +42,16 @@ class Evaluation:
     comparisons: dict[str, Comparison]
 
 
+@dataclass(frozen=True)
+class _Frames:
+    """What the report says of the solved frames, in the order of the trajectory."""
+
+    names: list[str]
+    indices: NDArray[np.int64]
+    turns: NDArray[np.int64]
+    input_count: int
+
+
 def evaluate(result: Path, truth: Path, *, max_time_difference: float = 0.01) -> Evaluation:
     """Score the trajectory in the folder `result`, and the polished one if it is there."""
     if not (result / folder.TRAJECTORY).is_file():
@@ -49,14 +61,16 @@ def evaluate(result: Path, truth: Path, *, max_time_difference: float = 0.01) ->
         )
     if not max_time_difference >= 0:
         raise SimSyncError(f"`max_time_difference` is {max_time_difference}. Give seconds, ≥ 0.")
-    reference = read_trajectory(truth)
+    frames = _solved_frames(result)
+    reference = read_reference(truth, frames.names if frames else [""])
     scores, comparisons = {}, {}
     for name in (folder.TRAJECTORY, folder.POLISHED_TRAJECTORY):
         if not (result / name).exists():
             continue
         estimate = read_trajectory(result / name)
+        listed = frames if frames and len(frames.names) == len(estimate.poses) else None
         if reference.timestamps is None or estimate.timestamps is None:
-            ours, theirs = _pair_by_index(result / name, estimate, truth, reference)
+            ours, theirs = _pair_without_times(result / name, listed, truth, reference)
         else:
             times = estimate.timestamps, reference.timestamps
             ours, theirs = _pair_by_time(*times, truth, max_time_difference)
@@ -67,7 +81,8 @@ def evaluate(result: Path, truth: Path, *, max_time_difference: float = 0.01) ->
                 f"{truth} has a pose for {len(ours)} of the frames in {result / name}, and an "
                 "error needs two. Check that it belongs to this recording."
             )
-        scores[name], comparisons[name] = _compare(estimate, ours, reference.poses[theirs])
+        true_poses = turn_poses(reference.poses[theirs], listed.turns[ours] if listed else 0)
+        scores[name], comparisons[name] = _compare(estimate, ours, true_poses)
     return Evaluation(truth, scores, comparisons)
 
 
@@ -99,20 +114,32 @@ def _pair_by_time(
     return ours, theirs
 
 
-def _pair_by_index(path: Path, estimate: Trajectory, truth: Path, reference: Trajectory) -> Pairs:
-    """Each solved frame with the reference at its place in the whole input."""
-    report_path = path.with_name(folder.REPORT)
-    report = read_report(report_path)
+def _solved_frames(result: Path) -> _Frames | None:
+    """None if the report does not list them, which only a reference with times can do without."""
     try:
-        count = int(report["input_frames"])
-        indices = np.array([int(frame["index"]) for frame in report["frames"] if frame["solved"]])
-        if len(indices) != len(estimate.poses) or not 0 <= indices.min() <= indices.max() < count:
-            raise ValueError("the frames differ")
-    except (KeyError, TypeError, ValueError) as error:
+        report = read_report(result / folder.REPORT)
+        solved = [frame for frame in report["frames"] if frame["solved"]]
+        indices, count = np.array([int(f["index"]) for f in solved]), int(report["input_frames"])
+        turns = np.array([int(frame.get("quarter_turns", 0)) for frame in solved])
+        frames = _Frames([str(frame["name"]) for frame in solved], indices, turns, count)
+        return frames if 0 <= indices.min() <= indices.max() < count else None
+    except (SimSyncError, KeyError, TypeError, ValueError):
+        return None
+
+
+def _pair_without_times(
+    path: Path, frames: _Frames | None, truth: Path, reference: Trajectory
+) -> Pairs:
+    """Each solved frame with the reference of its name, or at its place in the whole input."""
+    if frames is None:
+        read_report(report_path := path.with_name(folder.REPORT))  # Which may know the cause.
         raise SimSyncError(
             f"{report_path} does not list the frames of {path}. Repeat `simsync run`, or give "
             "reference poses with timestamps."
-        ) from error
+        )
+    if reference.names is not None:
+        return pair_by_names(frames.names, reference.names, truth)
+    count, indices = frames.input_count, frames.indices
     if len(reference.poses) != count:
         raise SimSyncError(
             f"{truth} holds {len(reference.poses)} poses without timestamps, but the input had "

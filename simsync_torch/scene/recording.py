@@ -29,6 +29,7 @@ class Frame:
         problem: why the frame is already known to be unusable.
         index: the position in the whole input, before frames were selected.
         camera_origin: whether the camera was given, rests on EXIF's focal length, or is a guess.
+        quarter_turns: how often the given calibration was turned clockwise to fit the image.
     """
 
     name: str
@@ -39,6 +40,7 @@ class Frame:
     problem: str | None = None
     index: int = 0
     camera_origin: Literal["given", "exif", "guess"] = "given"
+    quarter_turns: int = 0
 
 
 @dataclass(frozen=True)

@@ -59,12 +59,12 @@ def test_a_bad_selection_names_the_flag(text):
 
 def test_hidden_system_and_side_files_are_not_frames(tmp_path):
     write_images(tmp_path, ["a.png", "b.png", ".thumb.png", "a_mask.png", "@eaDir/a.png"])
-    for name in ("._a.png", ".DS_Store", "Thumbs.db", "desktop.ini", "c.HEIC"):
+    for name in ("._a.png", ".DS_Store", "Thumbs.db", "desktop.ini", "c.DNG"):
         (tmp_path / name).write_bytes(b"\0\5\x16\7")
     (tmp_path / "folder.png").mkdir()
     recording = open_recording(tmp_path, intrinsics=K)
     assert [frame.name for frame in recording.frames] == ["a.png", "b.png"]
-    assert "c.HEIC" in recording.notices[0] and "a_mask.png" in recording.notices[1]
+    assert "c.DNG" in recording.notices[0] and "a_mask.png" in recording.notices[1]
 
 
 @pytest.mark.parametrize(
@@ -159,7 +159,9 @@ def test_intrinsics_and_depth_are_found_beside_the_images(tmp_path, given):
         ("notes.txt", ".", "holds no images"),
         ("notes.txt", "notes.txt", "is text"),
         ("notes.pdf", "notes.pdf", "not a video"),
-        ("a.heic", ".", "convert them"),
+        ("a.dng", ".", "convert them"),
+        ("a.heic", ".", r"a\.heic is corrupt"),
+        ("a.r3d", "a.r3d", "EXR . JPG"),
         ("clip.MOV", ".", "give the file itself"),
         ("a.png", "a.png", "folder of the images"),
         ("a.png", ".", r"No frame .* a\.png is corrupt|a\.png is corrupt"),

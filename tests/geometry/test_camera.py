@@ -61,3 +61,17 @@ def test_a_turned_camera_sees_a_ray_where_the_turned_image_shows_it(tag):
     pixels = opencv_pixels(upright, np.c_[rays.reshape(-1, 2), np.ones(64 * 48)])
     v, u = np.mgrid[: upright.height, : upright.width]
     np.testing.assert_allclose(pixels, np.c_[u.ravel(), v.ravel()], atol=1e-6)
+
+
+@pytest.mark.parametrize("lens", [(), (0.05, -0.02, 0.004, -0.001)])
+def test_a_fisheye_agrees_with_opencv_and_has_no_ray_towards_its_rim(lens):
+    camera = Camera(512, 512, 160.0, 161.0, 254.0, 257.0, lens, fisheye=True)
+    rays = np.random.default_rng(0).uniform(-3, 3, (200, 2)) * np.r_[0, np.ones(199)][:, None]
+    pinhole = rays * [160, 161] + [254, 257]
+    seen = cv2.fisheye.distortPoints(rays[None], camera.matrix, np.array(camera.distortion))[0]
+    np.testing.assert_allclose(camera.distort(pinhole), seen, atol=1e-8)
+    np.testing.assert_allclose(camera.undistort(seen), pinhole, atol=1e-4)
+    assert np.isnan(camera.undistort([[0, 0], [254, 0]])).all()
+    columns = np.tile(np.arange(512, dtype=np.float32), (512, 1))
+    straight = camera.undistort_map(columns, nearest=False)
+    assert straight[100, 400] == pytest.approx(camera.distort([400, 100])[0], abs=0.05)

@@ -45,6 +45,25 @@ ORB_SLAM = '%YAML:1.0\nCamera.type: "PinHole"\nCamera.width: 640\nCamera.height:
     f"Camera.{key}: {value}\n"
     for key, value in zip([*KEYS, "k1", "k2", "p1", "p2", "k3"], PINHOLE + LENS, strict=True)
 )
+OST = f"""# oST version 5.0 parameters
+[image]
+width
+640
+height
+480
+[narrow_stereo]
+camera matrix
+517.3 0 318.6
+0 516.5 255.3
+0 0 1
+distortion
+{" ".join(map(str, LENS))}
+
+projection
+500 0 300 0
+0 500 250 0
+0 0 1 0
+"""
 TYPED = [
     "517.3,516.5,318.6,255.3",
     " 517.3, 516.5, 318.6, 255.3 ",
@@ -153,8 +172,8 @@ def test_what_opencv_writes_is_read(tmp_path, name):
         ("K.txt", "-517.3 516.5 318.6 255.3", "positive"),
         ("K.txt", "517.3 516.5 nan 255.3", "line 1: .* finite"),
         ("K.txt", "fx=517 fy=516 cx=318 cy=255\ndist = 0.1 0.2 0 0", "line 2"),
-        ("K.txt", "# fisheye\n517 516 318 255 0.1 0.01 0 0", "lens model"),
-        ("a.yaml", ROS.replace("plumb_bob", "equidistant"), r"lens model \(equidistant\)"),
+        ("K.txt", "# equisolid fisheye\n517 516 318 255 0.1 0.01 0 0", "lens model"),
+        ("a.yaml", ROS.replace("plumb_bob", "equidistant"), "more than k1 to k4"),
         ("a.yaml", KALIBR.replace("pinhole", "omni"), "lens model"),
         ("a.yaml", KALIBR + KALIBR.replace("cam0", "cam1").replace("517", "518"), "cam0, cam1"),
         ("a.yaml", ORB_SLAM.replace("PinHole", "KannalaBrandt8"), "lens model"),
@@ -168,7 +187,10 @@ def test_what_opencv_writes_is_read(tmp_path, name):
         ("a.json", '{\n"fx": 517,3, "fy": 516,5}', "line 2: this is not valid JSON"),
         ("a.json", '{"name": "camera"}', "holds no intrinsics"),
         ("a.json", "[" * 20_000, "nested too deeply"),
-        ("cameras.txt", "1 OPENCV_FISHEYE 640 480 500 500 320 240 0 0 0 0", "OPENCV_FISHEYE"),
+        ("cameras.txt", "1 THIN_PRISM_FISHEYE 640 480 500 500 320 240 0 0", "THIN_PRISM_FISHEYE"),
+        ("a.json", json.dumps({**KEYS, "camera_model": "EQUIRECTANGULAR"}), "360° panorama"),
+        ("ost.txt", OST * 2, "line 21: a second camera"),
+        ("ost.txt", OST.replace("480", ""), "'height' is followed by 0"),
         ("cameras.txt", "# list\n1 PINHOLE 640 480 500 500 320", "line 2: PINHOLE has 4"),
         ("cameras.txt", "1 PINHOLE 64 48 50 50 32 24\n2 PINHOLE 64 48 60 60 32 24", "images.txt"),
         ("cameras.bin", "\x01\0\0\0\0\0\0\0\x01", "truncated"),
@@ -178,6 +200,47 @@ def test_what_opencv_writes_is_read(tmp_path, name):
 def test_what_would_be_misread_is_refused(tmp_path, name, text, cause):
     with pytest.raises(SimSyncError, match=cause):
         read(tmp_path, text, name)
+
+
+@pytest.mark.parametrize("form", ["clean", "crlf", "utf-16", "tabs", "comments"])
+def test_ros_text_gives_the_camera_of_the_raw_images(tmp_path, form):
+    (tmp_path / "ost.txt").write_bytes(TEXT_FORMS[form](OST))
+    found = read_intrinsics(tmp_path / "ost.txt")
+    assert (found.fx, found.fy, found.cx, found.cy) == PINHOLE
+    assert (found.distortion, found.size, found.fisheye) == (LENS, (640, 480), False)
+
+
+WIDE = (0.1, -0.02, 0.003, 0.001)
+WIDE_KEYS = {**KEYS, **dict(zip(("k1", "k2", "k3", "k4"), WIDE, strict=True))}
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        (
+            "a.yaml",
+            ROS.replace("plumb_bob", "equidistant").replace(str(list(LENS)), str(list(WIDE))),
+        ),
+        ("a.yaml", KALIBR.replace("radtan", "equi").replace(str(list(LENS)), str(list(WIDE)))),
+        (
+            "a.yaml",
+            "Camera.type: KannalaBrandt8\n"
+            + "".join(f"Camera1.{k}: {v}\n" for k, v in WIDE_KEYS.items()),
+        ),
+        ("a.json", json.dumps({**WIDE_KEYS, "camera_model": "OPENCV_FISHEYE", "p1": 0})),
+        ("a.json", json.dumps({**WIDE_KEYS, "is_fisheye": True})),
+        ("a.json", json.dumps({"camera_type": "kb4", "intrinsics": WIDE_KEYS})),
+        ("K.txt", "# fisheye\n" + " ".join(map(str, PINHOLE + WIDE))),
+        ("K.txt", "model: equidistant\n" + "".join(f"{k} = {v}\n" for k, v in WIDE_KEYS.items())),
+        ("ost.txt", OST.replace(" ".join(map(str, LENS)), " ".join(map(str, WIDE)))),
+        ("cameras.txt", "1 OPENCV_FISHEYE 640 480 517.3 516.5 319.1 255.8 0.1 -0.02 0.003 0.001"),
+    ],
+    ids=lambda value: repr(value[:24]),
+)
+def test_a_fisheye_is_read_wherever_it_is_named(tmp_path, name, text):
+    found = read(tmp_path, text, name)
+    assert found.fisheye and found.distortion == WIDE
+    assert (found.fx, found.fy, found.cx, found.cy) == pytest.approx(PINHOLE)
 
 
 def test_yaml_cannot_run_code(tmp_path):
@@ -300,6 +363,39 @@ def test_the_focal_length_comes_from_exif_with_a_notice(tmp_path, tags):
     camera = recording.frames[0].camera
     assert (camera.fx, camera.cx, camera.cy) == pytest.approx((48.07, 23.5, 31.5), abs=0.01)
     assert "EXIF" in " ".join(recording.notices)
+
+
+@pytest.mark.parametrize(
+    ("focal_mm", "pixel_mm", "believed"),
+    [(18, 0.0056, False), (200, 0.022, True), (25, 0.006, False), (5.5, 0.0062, True)],
+)
+def test_exif_that_kept_its_resolution_through_a_resize_is_not_believed(
+    tmp_path, focal_mm, pixel_mm, believed
+):
+    exif = Image.Exif()
+    exif.get_ifd(0x8769).update({0x920A: focal_mm, 0xA20E: 25.4 / pixel_mm, 0xA002: 1000})
+    save(tmp_path / "a.jpg", picture(size=(1000, 20)), exif=exif)
+    recording = open_recording(tmp_path, guess_intrinsics=True)
+    frame = recording.frames[0]
+    expected = ("exif", pytest.approx(focal_mm / pixel_mm)) if believed else ("guess", 850)
+    assert (frame.camera_origin, frame.camera.fx) == expected
+    assert ("resizing" in recording.notices[0]) != believed
+
+
+@pytest.mark.parametrize("landscapes", [0, 2])
+def test_a_photo_that_was_turned_without_a_tag_gets_the_camera_of_one_with_it(tmp_path, landscapes):
+    save(tmp_path / "tagged/a.png", picture(), orientation=6)
+    write_images(tmp_path / "bare", ["b.png", "c.png"][:landscapes])
+    save(tmp_path / "bare/a.png", np.rot90(picture(), -1))
+    np.savetxt(tmp_path / "bare/poses.txt", np.tile(np.eye(4).ravel(), (landscapes + 1, 1)))
+    tagged, bare = (open_recording(tmp_path / name, intrinsics=K) for name in ("tagged", "bare"))
+    assert bare.frames[0].camera == tagged.frames[0].camera
+    assert "taken to have been turned" in bare.notices[0]
+    # A point is seen where the turn took its pixel: (u, v) becomes (47 - v, u).
+    point = np.array([0.3, 0.1, 1])
+    u, v, _ = np.array([[60, 0, 31], [0, 61, 24], [0, 0, 1]]) @ point
+    seen = bare.frames[0].camera.matrix @ bare.reference_poses()[0, :3, :3].T @ point
+    assert seen == pytest.approx([47 - v, u, 1])
 
 
 def test_missing_intrinsics_name_the_flag(tmp_path):

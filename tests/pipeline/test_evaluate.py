@@ -24,9 +24,10 @@ TIMES = 10 + (np.arange(20) - 3) / 2
 @pytest.fixture(scope="module")
 def result(tmp_path_factory):
     """Frames 3, 5, ... 17 of twenty, exact but for one that is unsolved."""
+    reconstruction = make_reconstruction(8, poses=np.linalg.inv(TRUTH[3]) @ TRUTH[3:18:2])
     reconstruction = replace(
-        make_reconstruction(8, poses=np.linalg.inv(TRUTH[3]) @ TRUTH[3:18:2]),
-        input_indices=np.arange(3, 18, 2),
+        reconstruction,
+        frames=[replace(f, index=3 + 2 * i) for i, f in enumerate(reconstruction.frames)],
         input_count=20,
         solved=np.arange(8) != 2,
         reasons={2: "no matches"},

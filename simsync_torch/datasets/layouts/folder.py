@@ -1,6 +1,5 @@
-"""A folder of images, with depth maps in a folder beside it or mixed in with them."""
+"""A folder of images or of takes, with depth maps in a folder beside it or mixed in with them."""
 
-import os
 from collections import Counter
 from pathlib import Path
 
@@ -8,35 +7,30 @@ from simsync_torch.datasets.depth_folder import TUM_UNITS_PER_METRE, list_depth
 from simsync_torch.datasets.layouts.tum import freiburg_camera
 from simsync_torch.datasets.listing import DepthListing, Listing
 from simsync_torch.errors import SimSyncError
+from simsync_torch.io.calibration.intrinsics import INTRINSICS_FILES
+from simsync_torch.io.decoding import read_text
 from simsync_torch.io.depth.arrays import ARRAY_SUFFIXES
-from simsync_torch.io.images import IMAGE_SUFFIXES, holds_one_deep_channel
+from simsync_torch.io.formats.report import INVENTORY
+from simsync_torch.io.images import HEIF_SUFFIXES, IMAGE_SUFFIXES, holds_one_deep_channel
 from simsync_torch.io.names import (
     DEPTH_WORDS,
+    IMAGE_FOLDERS,
     SIDE_WORDS,
     absolute,
     find,
     list_folder,
     pair_by_name,
+    parent_of,
     stem_times,
     words,
 )
 from simsync_torch.scene.recording import Frame
 
-_IMAGE_FOLDERS = ("images", "image", "rgb", "color", "colour", "frames", "imgs")
 _DEPTH_FOLDERS = ("depth", "depths")
 _INVERSE_FOLDERS = ("disparity", "inverse_depth")
-_UNREAD_SUFFIXES = (
-    ".heic",
-    ".heif",
-    ".avif",
-    ".jxl",
-    ".exr",
-    ".dng",
-    ".cr2",
-    ".cr3",
-    ".nef",
-    ".arw",
-)
+_NO_TAKE_WORDS = DEPTH_WORDS | SIDE_WORDS | {"depths", "masks", "sparse", "thumbs", "thumbnails"}
+_TAKE_LEVELS = 2  # As in images/monday/left/.
+_UNREAD_SUFFIXES = (".avif", ".jxl", ".dng", ".cr2", ".cr3", ".nef", ".arw")
 
 
 def recognises(source: Path) -> bool:
@@ -44,60 +38,126 @@ def recognises(source: Path) -> bool:
 
 
 def list_frames(source: Path, own_depth: bool, inverse: bool) -> Listing:
-    """List the images in `source` or its `images` folder, in natural order."""
-    folder = find(list_folder(source)[1], _IMAGE_FOLDERS) or source
+    """List the images in `source` or its `images` folder, or else in that folder's subfolders."""
+    folder = find(list_folder(source)[1], IMAGE_FOLDERS) or source
     homes = [folder]
     if folder != source:
         homes.append(source)
-    elif absolute(source).name.lower() in _IMAGE_FOLDERS:
-        homes.append(Path(os.path.normpath(source / "..")))
-    files, subfolders = list_folder(folder)
-    paths, mixed_in = _split(files)
-    unread = [path for path in files if path.suffix.lower() in _UNREAD_SUFFIXES]
+    elif absolute(source).name.lower() in IMAGE_FOLDERS:
+        homes.append(parent_of(source))
+    takes = _takes(folder, _TAKE_LEVELS) or [folder]
+    listing = list_takes(folder, takes, homes, own_depth, inverse)
+    if folder != source and (beside := len(_split(list_folder(source)[0])[0])):
+        listing.notices.append(
+            f"Read the images in {folder}, and not the {beside} beside that folder."
+        )
+    return listing
+
+
+def list_takes(
+    folder: Path, takes: list[Path], homes: list[Path], own_depth: bool, inverse: bool
+) -> Listing:
+    """List the images of one take after another, each in natural order, named from `folder`."""
+    files: list[Path] = []
+    paths: list[Path] = []
+    paired: list[Path | None] = []
+    for take in takes:
+        files += (here := list_folder(take)[0])
+        images, mixed_in = _split(here)
+        paths += images
+        paired += pair_by_name(images, mixed_in) if own_depth and mixed_in else [None] * len(images)
     if not paths:
-        raise _no_images(folder, unread, files, subfolders)
+        raise _no_images(folder)
 
     times = stem_times(paths) or [float(index) for index in range(len(paths))]
     frames = [
-        Frame(path.name, time, path=path, index=index)
+        Frame(path.relative_to(folder).as_posix(), time, path=path, index=index)
         for index, (path, time) in enumerate(zip(paths, times, strict=True))
     ]
-    notices = []
-    if unread:
-        notices.append(
-            f"Left out {len(unread)} file(s) in a format that is not read, such as "
-            f"{unread[0].name}. Convert them to JPEG or PNG to use them."
-        )
-    if folder != source and (beside := len(_split(list_folder(source)[0])[0])):
-        notices.append(f"Read the images in {folder}, and not the {beside} beside that folder.")
-    paired = pair_by_name(paths, mixed_in) if own_depth and mixed_in else []
-    known = {*paths, *paired}
-    if others := [f for f in files if f.suffix.lower() in IMAGE_SUFFIXES and f not in known]:
-        notices.append(
-            f"Left out {len(others)} file(s) named like a mask or a depth map, such as "
-            f"{others[0].name}."
-        )
+    notices = _left_out(files, {*paths, *paired})
+    if len(takes) > 1:
+        notices.append(f"Read {len(takes)} takes in {folder}, from {takes[0].name} on.")
     depth = None
-    if own_depth:
-        folders = [path for home in homes for path in list_folder(home)[1]]
-        maps = find(folders, (_INVERSE_FOLDERS if inverse else ()) + _DEPTH_FOLDERS)
-        if maps is not None:
-            depth = list_depth(maps, frames)
-        elif any(paired):
-            depth = DepthListing(paired, f"no depth map of its name in {folder}")
-        elif unused := find(folders, _INVERSE_FOLDERS):
-            notices.append(f"{unused} is not used. To use it, pass `depth_kind='inverse'`.")
+    if own_depth and (maps := find_depth_folder(homes, inverse)):
+        depth = list_depth(maps, frames)
+    elif any(paired):
+        depth = DepthListing(paired, f"no depth map of its name in {folder}")
+    elif own_depth and (unused := find_depth_folder(homes, inverse=True)):
+        notices.append(f"{unused} is not used. To use it, pass `depth_kind='inverse'`.")
     # Frames taken out of a TUM sequence are named by their Unix time; holiday photos are not.
     from_tum = times[0] > 1e9 and not times[0].is_integer()
     camera = freiburg_camera(homes[-1]) if from_tum else None
     units_per_metre = TUM_UNITS_PER_METRE if camera else None
-    return Listing(frames, folder, homes, depth, camera, notices, units_per_metre)
+    return Listing(frames, folder, homes, depth, lambda: camera, notices, units_per_metre)
+
+
+def list_images(folder: Path) -> list[Path]:
+    """The images in one folder, in natural order. There is at least one."""
+    if not (images := _split(list_folder(folder)[0])[0]):
+        raise _no_images(folder)
+    return images
+
+
+def find_depth_folder(homes: list[Path], inverse: bool) -> Path | None:
+    folders = [path for home in homes if home.is_dir() for path in list_folder(home)[1]]
+    return find(folders, (_INVERSE_FOLDERS if inverse else ()) + _DEPTH_FOLDERS)
+
+
+def has_result_beside_images(source: Path) -> bool:
+    """Whether the model in `source` is an earlier run's estimate for the user's own images."""
+    inventory = source / INVENTORY
+    return (
+        inventory.is_file()
+        and find(list_folder(source)[1], IMAGE_FOLDERS) is not None
+        and '"images/' not in read_text(inventory)
+    )
+
+
+def _takes(folder: Path, levels: int) -> list[Path]:
+    """The folder if it holds images, else those of its subfolders that do."""
+    files, subfolders = list_folder(folder)
+    if any(path.suffix.lower() in IMAGE_SUFFIXES for path in files):
+        return [folder]
+    takes = []
+    for take in subfolders if levels else []:
+        inner_files, inner_folders = list_folder(take)
+        if words(take) & _NO_TAKE_WORDS or find(inner_files, [INVENTORY]):
+            continue
+        if find(inner_files, ("rgb.txt", *INTRINSICS_FILES)) or find(
+            inner_folders, IMAGE_FOLDERS + _DEPTH_FOLDERS
+        ):
+            raise SimSyncError(
+                f"{folder} holds no images, but inputs with files of their own. Give one of them, "
+                f"such as {take}."
+            )
+        takes += _takes(take, levels - 1)
+    return takes
+
+
+def _left_out(files: list[Path], used: set[Path | None]) -> list[str]:
+    notices = []
+    if unread := [path for path in files if path.suffix.lower() in _UNREAD_SUFFIXES]:
+        notices.append(
+            f"Left out {len(unread)} file(s) in a format that is not read, such as "
+            f"{unread[0].name}. Convert them to JPEG or PNG to use them."
+        )
+    if others := [f for f in files if f.suffix.lower() in IMAGE_SUFFIXES and f not in used]:
+        notices.append(
+            f"Left out {len(others)} file(s) named like a mask, a depth map or a copy, such as "
+            f"{others[0].name}."
+        )
+    return notices
 
 
 def _split(files: list[Path]) -> tuple[list[Path], list[Path]]:
     """Tell images from the depth maps and masks among them, by their names."""
     arrays = [path for path in files if path.suffix.lower() in ARRAY_SUFFIXES]
     pictures = [path for path in files if path.suffix.lower() in IMAGE_SUFFIXES]
+    # A phone's photos are often copied twice: as they are, and converted.
+    converted = {path.stem for path in pictures if path.suffix.lower() in (".jpg", ".jpeg")}
+    pictures = [
+        p for p in pictures if p.suffix.lower() not in HEIF_SUFFIXES or p.stem not in converted
+    ]
     if not pictures:
         return [], arrays
     # A word that every name has says nothing of a file's role: "depth_test_001.jpg".
@@ -118,16 +178,16 @@ def _split(files: list[Path]) -> tuple[list[Path], list[Path]]:
     return [path for path in images if path.stem not in previews], arrays + maps
 
 
-def _no_images(
-    folder: Path, unread: list[Path], files: list[Path], subfolders: list[Path]
-) -> SimSyncError:
+def _no_images(folder: Path) -> SimSyncError:
+    files = list_folder(folder)[0]
+    unread = [path for path in files if path.suffix.lower() in (*_UNREAD_SUFFIXES, ".exr")]
     videos = [path for path in files if path.suffix.lower() in (".mp4", ".mov")]
     if unread:
-        remedy = f"{unread[0].suffix} files are not read: convert them to JPEG or PNG."
+        remedy = f"{unread[0].suffix} images are not read: convert them to JPEG or PNG."
     elif videos:
         remedy = f"For a video, give the file itself: {videos[0]}."
-    elif subfolders:
-        remedy = f"Subfolders are not searched: give one of them, such as {subfolders[0]}."
+    elif any(path.suffix == ".sens" for path in files):
+        remedy = "Export the .sens file with ScanNet's SensReader first."
     else:
-        remedy = "Give a folder of JPEG, PNG, TIFF or WebP files, a TUM sequence or a video."
+        remedy = "Give a folder of JPEG, PNG, HEIC, TIFF or WebP files, a data set or a video."
     return SimSyncError(f"{folder} holds no images. {remedy}")

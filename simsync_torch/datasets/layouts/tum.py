@@ -1,6 +1,5 @@
 """Sequences in the layout of the TUM RGB-D benchmark: `rgb.txt`, and perhaps `depth.txt`."""
 
-import os
 import re
 from itertools import dropwhile
 from pathlib import Path
@@ -11,11 +10,10 @@ from simsync_torch.datasets.depth_folder import (
     list_depth,
     pair_by_time,
 )
-from simsync_torch.datasets.listing import Listing
+from simsync_torch.datasets.listing import Listing, name_frames
 from simsync_torch.errors import SimSyncError
 from simsync_torch.io.calibration.values import Calibration
-from simsync_torch.io.decoding import spellings
-from simsync_torch.io.names import absolute, exists, find, list_folder
+from simsync_torch.io.names import absolute, find, list_folder, locate, to_seconds
 from simsync_torch.io.text import (
     TIME_COLUMN,
     Row,
@@ -25,7 +23,6 @@ from simsync_torch.io.text import (
     read_rows,
     shorten,
 )
-from simsync_torch.scene.recording import Frame
 
 # fx, fy, cx, cy of the colour cameras. No distortion is applied, as the depth maps are
 # registered to the images as they are.
@@ -41,6 +38,11 @@ def recognises(source: Path) -> bool:
     return source.is_dir() and _find_index(source) is not None
 
 
+def index_of(source: Path) -> Path:
+    """The `rgb.txt` of a folder that is recognised."""
+    return _find_index(source) or source / "rgb.txt"
+
+
 def _find_index(folder: Path) -> Path | None:
     """The `rgb.txt` of the sequence that this folder is, or is the `rgb` folder of."""
     index = find(list_folder(folder)[0], ["rgb.txt"])
@@ -52,24 +54,20 @@ def _find_index(folder: Path) -> Path | None:
 
 def list_frames(source: Path, own_depth: bool, inverse: bool) -> Listing:
     """List the frames of `rgb.txt`, each with the depth map nearest in time."""
-    index = _find_index(source) or source / "rgb.txt"
+    index = index_of(source)
     folder = index.parent
-    rows, times, paths = _read_index(index)
-    whole_paths = [absolute(path) for path in paths]
-    # An index may point outside its folder, but a name never holds "..".
-    root = Path(os.path.commonpath([absolute(folder), *(path.parent for path in whole_paths)]))
-    frames = [
-        Frame(whole.relative_to(root).as_posix(), time, path=path, index=i)
-        for i, (time, path, whole) in enumerate(zip(times, paths, whole_paths, strict=True))
-    ]
+    rows, times, paths = read_index(index, folder)
+    frames, root = name_frames(paths, times, folder)
     depth = None
     if own_depth and (depth_index := find(list_folder(folder)[0], ["depth.txt"])):
-        _, depth_times, depth_paths = _read_index(depth_index)
+        _, depth_times, depth_paths = read_index(depth_index, folder)
         depth = pair_by_time(times, depth_times, depth_paths, depth_index)
     elif own_depth and (maps := find(list_folder(folder)[1], ["depth"])):
         depth = list_depth(maps, frames)
     camera = freiburg_camera(folder, *read_preamble(rows[0]))
-    return Listing(frames, root, [folder], depth, camera, units_per_metre=TUM_UNITS_PER_METRE)
+    return Listing(
+        frames, root, [folder], depth, lambda: camera, units_per_metre=TUM_UNITS_PER_METRE
+    )
 
 
 def freiburg_camera(folder: Path, *comments: str) -> Calibration | None:
@@ -90,7 +88,10 @@ def freiburg_camera(folder: Path, *comments: str) -> Calibration | None:
     return Calibration(f"the TUM freiburg{number} camera", *_FREIBURG[number], size=(640, 480))
 
 
-def _read_index(index: Path) -> tuple[list[Row], list[float], list[Path]]:
+def read_index(
+    index: Path, folder: Path, nanoseconds: bool = False
+) -> tuple[list[Row], list[float], list[Path]]:
+    """The rows of a list of times and files in `folder`, with the seconds and path of each."""
     rows = list(dropwhile(_is_heading, read_rows(index)))
     if not rows:
         raise SimSyncError(f"{index} lists no files. Write a timestamp and a path on each line.")
@@ -108,18 +109,15 @@ def _read_index(index: Path) -> tuple[list[Row], list[float], list[Path]]:
                 f"{shorten(row.text.strip())} is not a timestamp and the path of an image. "
                 "Correct or remove the line."
             )
+        time = time / 1e9 if nanoseconds else to_seconds(time)
         if lines.setdefault(time, row.line) != row.line:
             raise row.error(
                 f"the timestamp {time:.6f} is on line {lines[time]} too. Give each frame its own; "
                 "a spreadsheet may have rounded them."
             )
-        paths.append(_locate(index.parent, name))
+        paths.append(locate(folder, name))
     return rows, list(lines), paths
 
 
 def _is_heading(row: Row) -> bool:
     return row.is_heading and not any(f.lower().endswith(DEPTH_SUFFIXES) for f in row.fields)
-
-
-def _locate(folder: Path, name: str) -> Path:
-    return folder / next((s for s in spellings(name) if exists(folder / s)), name)

@@ -1,16 +1,13 @@
 """The cameras of a COLMAP model, text or binary."""
 
-import os
 import struct
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
 
 from simsync_torch.errors import SimSyncError
-from simsync_torch.io import limits
 from simsync_torch.io.calibration.values import Calibration, unsupported_model
-from simsync_torch.io.decoding import read_blocks
-from simsync_torch.io.text import Row, below_headings, read_rows, split_rows
+from simsync_torch.io.formats.colmap_images import read_images, unpack, unreadable
+from simsync_torch.io.text import Row, below_headings, read_rows
 
 # By COLMAP's model id. Its distortion parameters are already in OpenCV's order.
 _MODELS = {
@@ -20,8 +17,14 @@ _MODELS = {
     3: ("RADIAL", 5),
     4: ("OPENCV", 8),
     6: ("FULL_OPENCV", 12),
+    5: ("OPENCV_FISHEYE", 8),
+    8: ("SIMPLE_RADIAL_FISHEYE", 4),
+    9: ("RADIAL_FISHEYE", 5),
+    14: ("SIMPLE_FISHEYE", 3),
+    15: ("FISHEYE", 4),
 }
-_ONE_FOCAL_LENGTH = ("SIMPLE_PINHOLE", "SIMPLE_RADIAL", "RADIAL")
+_PANORAMA = 17
+_ONE_FOCAL_LENGTH = ("SIMPLE_", "RADIAL")
 
 
 def is_camera_row(row: Row) -> bool:
@@ -45,13 +48,9 @@ def read_colmap_cameras(path: Path) -> Calibration | dict[str, Calibration]:
                 f"{path} holds {len(cameras)} cameras. Keep one, or put the model's {images.name} "
                 "beside it to say which image has which."
             )
-        used = dict(_binary_images(images) if binary else _text_images(images))
+        used = {image.name: image.camera for image in read_images(images)}
     except (OSError, struct.error, OverflowError, ValueError) as error:
-        if isinstance(error, SimSyncError):
-            raise
-        raise SimSyncError(
-            f"The COLMAP model at {path} is truncated or unreadable ({error}). Export it again."
-        ) from error
+        raise unreadable(path, error) from error
     if unknown := set(used.values()) - set(cameras):
         raise SimSyncError(
             f"{images} uses camera {min(unknown)}, which {path.name} lacks. Export the model again."
@@ -60,7 +59,8 @@ def read_colmap_cameras(path: Path) -> Calibration | dict[str, Calibration]:
 
 
 def _calibration(path: Path, model: str, size: Sequence[float], values: list[float]) -> Calibration:
-    fx, fy, cx, cy, *distortion = [values[0], *values] if model in _ONE_FOCAL_LENGTH else values
+    one_focal_length = model.startswith(_ONE_FOCAL_LENGTH)
+    fx, fy, cx, cy, *distortion = [values[0], *values] if one_focal_length else values
     # COLMAP puts the centre of the first pixel at (0.5, 0.5), and does not apply EXIF orientation.
     return Calibration(
         str(path),
@@ -71,6 +71,7 @@ def _calibration(path: Path, model: str, size: Sequence[float], values: list[flo
         tuple(distortion),
         (int(size[0]), int(size[1])),
         ignores_orientation=True,
+        fisheye="FISHEYE" in model,
     )
 
 
@@ -94,39 +95,16 @@ def _text_cameras(path: Path) -> Iterator[tuple[int, Calibration]]:
         yield int(row.number(0)), _calibration(path, model, (width, height), values)
 
 
-def _text_images(path: Path) -> Iterator[tuple[str, int]]:
-    for first_line, block in read_blocks(path, limits.MAX_STREAMED_BYTES):
-        for line, text in enumerate(block.split("\n"), first_line):
-            if len(text) > 4096:  # Keypoints, not worth splitting.
-                continue
-            for row in split_rows(text, path, line):
-                if row.is_heading or row.fields[-1].lstrip("-").isdigit():
-                    continue
-                if len(row.fields) < 10:
-                    raise row.error("this is neither an image nor its keypoints. Export it again.")
-                yield row.joined(9), int(row.number(8))
-
-
-def _unpack(file: IO[bytes], layout: str) -> tuple[Any, ...]:
-    return struct.unpack("<" + layout, file.read(struct.calcsize("<" + layout)))
-
-
 def _binary_cameras(path: Path) -> Iterator[tuple[int, Calibration]]:
     with path.open("rb") as file:
-        for _ in range(_unpack(file, "Q")[0]):
-            camera, model_id, *size = _unpack(file, "IiQQ")
+        for _ in range(unpack(file, "Q")[0]):
+            camera, model_id, *size = unpack(file, "IiQQ")
             if not 0 <= model_id < 64:
                 raise ValueError("it is not a list of cameras")
             if model_id not in _MODELS:
-                raise unsupported_model(str(path), f"COLMAP's model {model_id}, for wide lenses")
+                other = f"COLMAP's model {model_id}, for wide lenses"
+                raise unsupported_model(
+                    str(path), "EQUIRECTANGULAR" if model_id == _PANORAMA else other
+                )
             model, count = _MODELS[model_id]
-            yield camera, _calibration(path, model, size, list(_unpack(file, f"{count}d")))
-
-
-def _binary_images(path: Path) -> Iterator[tuple[str, int]]:
-    with path.open("rb") as file:
-        for _ in range(_unpack(file, "Q")[0]):
-            camera = _unpack(file, "I7dI")[-1]
-            name = b"".join(iter(lambda: _unpack(file, "c")[0], b"\0"))
-            file.seek(24 * _unpack(file, "Q")[0], os.SEEK_CUR)  # x, y and a point id each.
-            yield os.fsdecode(name), camera
+            yield camera, _calibration(path, model, size, list(unpack(file, f"{count}d")))

@@ -1,28 +1,34 @@
 """Reading `intrinsics`: numbers, or a file whose content tells its format."""
 
-import json
 import re
-from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 from simsync_torch.errors import SimSyncError
 from simsync_torch.io import limits
 from simsync_torch.io.calibration.colmap import is_camera_row, read_colmap_cameras
 from simsync_torch.io.calibration.keys import from_document
+from simsync_torch.io.calibration.ros import is_ost, read_ost
 from simsync_torch.io.calibration.values import (
     TYPED,
     Calibration,
+    as_fisheye,
     from_numbers,
+    names_fisheye,
     refuse_other_models,
 )
 from simsync_torch.io.decoding import read_text
 from simsync_torch.io.depth.arrays import read_array
+from simsync_torch.io.documents import load_json, load_yaml, too_deep, unique
 from simsync_torch.io.names import exists
 from simsync_torch.io.text import Row, below_headings, checking_decimal_marks, split_rows, to_number
 from simsync_torch.scene.recording import FrameError
 
 Intrinsics = Calibration | dict[str, Calibration]  # For all images, or for each by its name.
+
+INTRINSICS_FILES = (  # Found beside the images without being named.
+    *("k.txt", "intrinsics.txt", "camera-intrinsics.txt"),
+    *("intrinsics.json", "intrinsics.yaml", "intrinsics.yml", "ost.yaml", "ost.txt"),
+)
 
 # What numpy, torch, OpenCV and LaTeX print around the numbers of a matrix.
 _DECORATION = re.compile(
@@ -83,83 +89,26 @@ def _parse(text: str, path: Path) -> Intrinsics:
         )
     try:
         if suffix == ".json" or (start == "{" and _has_keys(text)):
-            return from_document(str(path), _load_json(text, path))
+            return from_document(str(path), load_json(text, path))
         if suffix in (".yaml", ".yml") or _YAML_SECTION.search(text):
-            return from_document(str(path), _load_yaml(text, path))
+            return from_document(str(path), load_yaml(text, path))
     except RecursionError:
-        raise SimSyncError(
-            f"{path} is nested too deeply. Check that this is the right file."
-        ) from None
+        raise too_deep(path) from None
     rows = list(checking_decimal_marks(split_rows(text, path, single_column=True)))
     first = next(below_headings(rows), None)
     if first is not None and is_camera_row(first) and path != Path(TYPED):
         return read_colmap_cameras(path)
+    if is_ost(text):
+        return read_ost(rows, path)
     refuse_other_models(str(path), text)
     if named := _named_numbers(text, rows, path):
-        return from_document(str(path), named)
-    return _printed_matrix(text, path)
+        return from_document(str(path), named | {"is_fisheye": str(names_fisheye(text))})
+    camera = _printed_matrix(text, path)
+    return as_fisheye(camera, camera.distortion) if names_fisheye(text) else camera
 
 
 def _has_keys(text: str) -> bool:
     return re.search(r"""["']\s*:""", text) is not None
-
-
-def _unique(pairs: Iterable[tuple[Any, Any]], path: Path) -> dict[Any, Any]:
-    """A mapping in which a repeated key cannot silently replace the first."""
-    mapping: dict[Any, Any] = {}
-    for key, value in pairs:
-        if mapping.setdefault(str(key), value) is not value and mapping[str(key)] != value:
-            raise SimSyncError(f"{path} gives {key} twice, with different values. Keep one.")
-    return mapping
-
-
-def _load_json(text: str, path: Path) -> object:
-    try:
-        return json.loads(
-            text, parse_int=float, object_pairs_hook=lambda pairs: _unique(pairs, path)
-        )
-    except json.JSONDecodeError as error:
-        # Comments, trailing commas and single quotes, as people and Python write them, are YAML.
-        relaxed = re.sub(r"(?<!\S)//.*|/\*[\s\S]*?\*/", "", text).replace("\t", " ")
-        try:
-            if not re.search(r":\s*-?\d+,\d", relaxed):  # YAML would cut 517,3 in two.
-                return _load_yaml(relaxed, path)
-        except SimSyncError:
-            pass
-        raise SimSyncError(
-            f"{path}, line {error.lineno}: this is not valid JSON ({error.msg}). Correct the line."
-        ) from error
-
-
-def _load_yaml(text: str, path: Path) -> object:
-    """Strings, lists and mappings only: no tag is acted on, `!!opencv-matrix` or any other."""
-    import yaml
-
-    def plain(node: yaml.Node, seen: set[int]) -> object:
-        if isinstance(node, yaml.ScalarNode):
-            return node.value
-        if id(node) in seen or "python/object" in node.tag:
-            raise SimSyncError(
-                f"{path}, line {node.start_mark.line + 1}: YAML aliases and Python objects are "
-                "not loaded. Write the numbers as plain lists."
-            )
-        seen.add(id(node))
-        if isinstance(node, yaml.SequenceNode):
-            return [plain(item, seen) for item in node.value]
-        return _unique(((plain(key, seen), plain(value, seen)) for key, value in node.value), path)
-
-    # OpenCV writes a directive that is not YAML, and its older versions no space after a colon.
-    text = re.sub(r"^ *%YAML.*", "", text, flags=re.MULTILINE).expandtabs(4)
-    text = re.sub(r"^( *[\w.]+:)(?=[-\d\[])", r"\1 ", text, flags=re.MULTILINE)
-    try:
-        nodes = [node for node in yaml.compose_all(text, yaml.BaseLoader) if node.value]
-    except yaml.YAMLError as error:
-        mark = getattr(error, "problem_mark", None)
-        where = f"{path}, line {mark.line + 1}" if mark else str(path)
-        problem = getattr(error, "problem", None) or getattr(error, "reason", "")
-        raise SimSyncError(f"{where}: this is not valid YAML ({problem}). Correct it.") from error
-    documents = [plain(node, set()) for node in nodes]
-    return documents[0] if len(documents) == 1 else documents
 
 
 def _named_numbers(text: str, rows: list[Row], path: Path) -> dict[str, str] | None:
@@ -179,7 +128,7 @@ def _named_numbers(text: str, rows: list[Row], path: Path) -> dict[str, str] | N
         rest, named = _NAMED_NUMBER.subn("", _name_value(row))
         if re.search(r"(?<![\w.])\d" if named else r"\[\s*-?\d", rest):
             raise row.error("each number needs its own name here, as in `k1 = 0.1`. Correct it.")
-    return _unique(pairs, path)
+    return unique(pairs, path)
 
 
 def _name_value(row: Row) -> str:

@@ -9,7 +9,9 @@ from typing import Any
 from simsync_torch.errors import SimSyncError
 from simsync_torch.io.calibration.values import (
     Calibration,
+    as_fisheye,
     from_numbers,
+    names_fisheye,
     refuse_other_models,
     unsupported_model,
 )
@@ -124,18 +126,45 @@ def _camera(origin: str, fields: Fields) -> Calibration:
         fx, fy, cx, cy = (_number(origin, key, fields[key]) for key in keys if key)
         shift = 0.5 if "flx" in fields else 0.0  # Nerfstudio's pixel centres are COLMAP's.
         camera = Calibration(origin, fx, fy, cx - shift, cy - shift)
+    camera = replace(camera, size=_size(origin, fields))
+    if _is_fisheye(fields):
+        _check_model(origin, fields, has_distortion=True)
+        return as_fisheye(camera, _fisheye_coefficients(origin, fields) or camera.distortion)
     distortion = _distortion(origin, fields) or camera.distortion
     _check_model(origin, fields, has_distortion=any(distortion))
-    return replace(camera, distortion=distortion, size=_size(origin, fields))
+    return replace(camera, distortion=distortion)
+
+
+def _is_fisheye(fields: Fields) -> bool:
+    return any(
+        names_fisheye(str(value))
+        if key in _MODEL
+        else "fisheye" in key and str(value).lower() in ("1", "1.0", "true", "yes")
+        for key, value in fields.items()
+    )
+
+
+def _fisheye_coefficients(origin: str, fields: Fields) -> tuple[float, ...]:
+    if key := _first(fields, _DISTORTION):
+        return tuple(_numbers(origin, key, fields[key]))
+    if not _first(fields, _COEFFICIENTS):
+        return _distortion(origin, fields)  # Which refuses coefficients under unknown names.
+    names = "k1", "k2", "k3", "k4", "k5", "k6", "p1", "p2"
+    return tuple(_number(origin, name, fields.get(name, 0)) for name in names)
 
 
 def _check_model(origin: str, fields: Fields, has_distortion: bool) -> None:
     for key, value in fields.items():
-        if "fisheye" in key and str(value).lower() not in ("0", "0.0", "false", "no"):
-            raise unsupported_model(origin, "fisheye")
+        is_flag = str(value).lower() in ("0", "0.0", "false", "no", "1", "1.0", "true", "yes")
+        if "fisheye" in key and not is_flag and key != "fisheyecropradius":
+            raise unsupported_model(origin, key)
         if key == "xi" and to_number(str(value)):
             raise unsupported_model(origin, "omnidirectional")
-        if key not in _MODEL or _PINHOLE_MODELS.fullmatch(_plain(value)):
+        if (
+            key not in _MODEL
+            or _PINHOLE_MODELS.fullmatch(_plain(value))
+            or names_fisheye(str(value))
+        ):
             continue
         # RealSense names this model for its colour stream, nearly always with zero coefficients.
         if "inversebrown" in _plain(value) and not has_distortion:
@@ -157,7 +186,10 @@ def _distortion(origin: str, fields: Fields) -> tuple[float, ...]:
     if _first(fields, _COEFFICIENTS):
         values = {name: _number(origin, name, fields.get(name, 0)) for name in _COEFFICIENTS}
         if values["k4"] and "k5" not in fields:  # OpenCV's k4 comes with k5 and k6.
-            raise unsupported_model(origin, "k1 to k4, as of a fisheye")
+            raise SimSyncError(
+                f"{origin} gives k1 to k4 and no lens model. For an equidistant lens, add "
+                '"model": "fisheye".'
+            )
         return tuple(values.values())[: 8 if "k5" in fields else 5]
     for key, value in fields.items():
         is_lens = re.search("distort|distco|^kc$", key) and key not in _MODEL

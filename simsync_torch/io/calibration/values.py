@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,20 +13,22 @@ from simsync_torch.io.orientation import Size
 TYPED = "`intrinsics`"  # The origin of what was typed.
 
 _MAX_SKEW = 2e-3  # Relative to fx: under a pixel across an ordinary image.
+_FISHEYE = re.compile(r"fish.?eye|equidistant|\bequi\b|kannala|\bkb[48]\b", re.IGNORECASE)
 _OTHER_MODELS = re.compile(
-    r"fish.?eye|equidistant|equirect|kannala|\bkb\d|omni|spher|f.?theta|inverse.?brown",
+    r"equirect|omni|spher|f.?theta|inverse.?brown|thin.?prism|fish.?eye.?\d\d|equisolid",
     re.IGNORECASE,
 )
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """Pinhole intrinsics with pixel centres at integers, and OpenCV's distortion.
+    """Intrinsics with pixel centres at integers, and OpenCV's distortion.
 
     Attributes:
         origin: where they came from, for messages.
         size: the image size that they are for, if that was stated.
         ignores_orientation: whether they come from a tool that leaves images as they are stored.
+        fisheye: whether `distortion` is k1 to k4 of the equidistant model.
     """
 
     origin: str
@@ -37,6 +39,7 @@ class Calibration:
     distortion: tuple[float, ...] = ()
     size: Size | None = None
     ignores_orientation: bool = False
+    fisheye: bool = False
 
     def __post_init__(self) -> None:
         if not all(map(math.isfinite, (self.fx, self.fy, self.cx, self.cy, *self.distortion))):
@@ -93,6 +96,18 @@ def from_numbers(origin: str, numbers: Sequence[float]) -> Calibration:
     return Calibration(origin, fx, fy, cx, cy, tuple(distortion))
 
 
+def names_fisheye(text: str) -> bool:
+    """Whether `text` has one of the names of the equidistant model."""
+    return _FISHEYE.search(text) is not None and not _OTHER_MODELS.search(text)
+
+
+def as_fisheye(calibration: Calibration, coefficients: Sequence[float]) -> Calibration:
+    """The same matrix behind an equidistant lens with the coefficients k1 to k4."""
+    if any(coefficients[4:]):
+        raise unsupported_model(calibration.origin, "a fisheye with more than k1 to k4")
+    return replace(calibration, distortion=tuple(coefficients[:4]), fisheye=True)
+
+
 def refuse_other_models(origin: str, text: str) -> None:
     """Stop if `text` names a lens model whose coefficients would be misread as OpenCV's."""
     if match := _OTHER_MODELS.search(text):
@@ -100,8 +115,14 @@ def refuse_other_models(origin: str, text: str) -> None:
 
 
 def unsupported_model(origin: str, model: str) -> SimSyncError:
-    """The error for a lens that is not a pinhole with radial and tangential distortion."""
+    """The error for a lens that `Camera` cannot describe."""
+    if "equirect" in model.lower():
+        return SimSyncError(
+            f"{origin}: the lens model ({model}) is that of a 360° panorama. Cut perspective views "
+            "from the images first, and give their intrinsics."
+        )
     return SimSyncError(
         f"{origin}: the lens model ({model}) is not supported, only a pinhole with radial and "
-        "tangential distortion. Undistort the images first, and give their pinhole intrinsics."
+        "tangential distortion or an equidistant fisheye. Undistort the images first, and give "
+        "their pinhole intrinsics."
     )

@@ -1,4 +1,4 @@
-"""Arrays in .npy, .npz and PFM files. A header is checked before its data is read."""
+"""Arrays in .npy, .npz, PFM and EXR files. A header is checked before its data is read."""
 
 import math
 import re
@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simsync_torch.io import limits
+from simsync_torch.io.depth import exr
 from simsync_torch.io.images import reading
 from simsync_torch.scene.recording import FrameError
 
-ARRAY_SUFFIXES = (".pfm", ".npy", ".npz")
+ARRAY_SUFFIXES = (".pfm", ".npy", ".npz", ".exr")
 
 _PFM_HEADER = re.compile(rb"P([fF])\s+(?:#.*\n\s*)*(\d+)\s+(\d+)\s+([-+\d.eE]+)[ \t]*(?:\r\n|\s)")
 _DEPTH_KEYS = ("depth", "depths", "depth_map", "inverse_depth", "disparity", "disp", "pred")
@@ -22,6 +23,8 @@ _DEPTH_KEYS = ("depth", "depths", "depth_map", "inverse_depth", "disparity", "di
 def read_array(path: Path) -> NDArray[Any]:
     """Read an array of real numbers, without its axes of length one."""
     with reading(path), path.open("rb") as file:
+        if file.peek(4).startswith(exr.MAGIC):
+            return exr.read_exr(path)
         start = file.peek(2)[:2]
         if start in (b"Pf", b"PF"):
             return _read_pfm(file, path)

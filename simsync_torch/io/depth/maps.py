@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from simsync_torch.errors import SimSyncError, SimSyncWarning
 from simsync_torch.io.depth.arrays import ARRAY_SUFFIXES, read_array
 from simsync_torch.io.depth.plausibility import plausibility_warning
+from simsync_torch.io.depth.registration import DepthSensor
 from simsync_torch.io.images import read_samples
 from simsync_torch.io.orientation import Orientation, same_shape
 from simsync_torch.scene.recording import Frame, FrameError
@@ -39,6 +40,8 @@ class DepthMaps:
         inverse: whether the maps hold inverse depth, which is returned as stored.
         integer_scale, float_scale: units per metre.
         as_stored: whether a map whose shape does not tell lies like its image's stored pixels.
+        confidences: files of the maps' size, in which 0 marks depth that is not to be used.
+        sensor: the camera of the maps, if they are not registered to the images.
     """
 
     paths: Mapping[int, Path]
@@ -47,6 +50,8 @@ class DepthMaps:
     integer_scale: float
     float_scale: float
     as_stored: bool = False
+    confidences: Mapping[int, Path] = field(default_factory=dict)
+    sensor: DepthSensor | None = None
 
     def __call__(self, frame: Frame) -> NDArray[np.float32]:
         """The map [h, w]: metres with 0 for holes, or inverse depth with NaN for holes."""
@@ -61,6 +66,8 @@ class DepthMaps:
         else:
             values[holes | (values < 0)] = 0
             values /= self.scale_of(raw)
+            if self.sensor is not None and frame.camera is not None:
+                return self.sensor.register(values, frame.camera)
         return values
 
     def scale_of(self, raw: NDArray[Any]) -> float:
@@ -72,6 +79,8 @@ class DepthMaps:
         assert frame.camera is not None
         path, orientation = self.paths[frame.index], self.orientations[frame.index]
         raw, has_own_orientation = _read_file(path)
+        if confidence := self.confidences.get(frame.index):
+            raw = _confident(raw, confidence)
         size, image_size = (raw.shape[1], raw.shape[0]), (frame.camera.width, frame.camera.height)
         fits = same_shape(size, image_size)
         fits_turned = same_shape(orientation.turn_size(size), image_size)
@@ -153,6 +162,13 @@ def _read_file(path: Path) -> tuple[NDArray[Any], bool]:
             f"{path} has shape {raw.shape}. Save one [height, width] array in each file."
         )
     return raw, has_own_orientation
+
+
+def _confident(raw: NDArray[Any], path: Path) -> NDArray[Any]:
+    levels = read_array(path) if path.suffix.lower() in ARRAY_SUFFIXES else read_samples(path)[0]
+    if levels.shape[:2] != raw.shape:
+        raise FrameError(f"{path} does not have the size of its depth map. Export both again.")
+    return np.where(np.atleast_3d(levels)[..., 0] > 0, raw, 0)
 
 
 def _is_grey(raw: NDArray[Any]) -> bool:

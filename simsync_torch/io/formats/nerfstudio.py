@@ -10,7 +10,8 @@ from simsync_torch.io.formats.colmap import HALF_PIXEL
 from simsync_torch.scene.sparse import SparseModel
 
 # OpenGL's camera has y up and z backwards. The world stays as it is, and with it the cloud.
-_OPENCV_FROM_OPENGL = np.diag([1.0, -1.0, -1.0, 1.0])
+OPENCV_FROM_OPENGL = np.diag([1.0, -1.0, -1.0, 1.0])
+METRES_PER_DEPTH_UNIT = 1e-3  # What Nerfstudio multiplies depth files by, unless told otherwise.
 
 # Nerfstudio's k4 multiplies r⁸, while OpenCV's begins a denominator: only these five carry over.
 COEFFICIENTS = ("k1", "k2", "p1", "p2", "k3")
@@ -22,7 +23,7 @@ def write_transforms(path: Path, model: SparseModel, image_folder: PurePath, clo
     frames = [
         {
             "file_path": (image_folder / name).as_posix(),
-            "transform_matrix": (pose @ _OPENCV_FROM_OPENGL).tolist(),
+            "transform_matrix": (pose @ OPENCV_FROM_OPENGL).tolist(),
             **({} if shared else _intrinsics(camera)),
         }
         for name, camera, pose in zip(model.names, model.cameras, model.poses, strict=True)

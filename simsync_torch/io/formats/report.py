@@ -10,6 +10,7 @@ from typing import Any
 from simsync_torch.errors import SimSyncError
 
 FORMAT_VERSION = 1
+INVENTORY = "simsync-files.json"  # Lists the files of a result, and so marks its folder.
 
 
 def write_report(path: Path, report: Mapping[str, object]) -> None:

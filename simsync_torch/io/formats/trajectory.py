@@ -1,7 +1,8 @@
 """Trajectories: read as TUM, KITTI, 4x4 matrices or BAL, and written as TUM."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from simsync_torch.errors import SimSyncError, SimSyncWarning
 from simsync_torch.io.formats.bal import is_bal, read_bal
-from simsync_torch.io.text import TIME_COLUMN, Table, read_table
+from simsync_torch.io.names import to_seconds
+from simsync_torch.io.text import TIME_COLUMN, Table, below_headings, read_rows, read_table
 
 _TOLERANCE = 0.02  # Of a rotation printed with two or three decimals.
 _TUM_COLUMNS = (
@@ -21,17 +23,19 @@ _TUM_COLUMNS = (
 
 @dataclass(frozen=True)
 class Trajectory:
-    """Camera-to-world `poses` [N, 4, 4], and their `timestamps` [N] if the file has any."""
+    """Camera-to-world `poses` [N, 4, 4], with the `timestamps` or images' `names` in the file."""
 
     timestamps: NDArray[np.float64] | None
     poses: NDArray[np.float64]
+    names: Sequence[str] | None = None
 
 
-def read_trajectory(path: str | Path) -> Trajectory:
+def read_trajectory(path: str | Path, *, nanoseconds: bool = False) -> Trajectory:
     """Read camera-to-world poses. The number of columns tells the format.
 
     8 are TUM's `time tx ty tz qx qy qz qw`, in another order if a header says so. 12 (KITTI) or
     16 are a matrix, and 13 or 17 a time and a matrix. 4 are matrices one below the other.
+    Times are returned in seconds; Unix times in `nanoseconds` are recognised without being told.
     """
     path = Path(path)
     if is_bal(path):
@@ -55,8 +59,40 @@ def read_trajectory(path: str | Path) -> Trajectory:
         message = f"{path}: poses that are not finite are left out, the first on line {line}."
         warnings.warn(message, SimSyncWarning, stacklevel=2)
     poses = Table(path, table.values[finite, int(timed) :], table.lines[finite])
-    convert = _from_quaternions if width == 8 else _from_matrices
-    return Trajectory(table.values[finite, 0] if timed else None, convert(poses))
+    times = table.values[finite, 0]
+    if nanoseconds or to_seconds(times[0]) != times[0]:
+        times = times / 1e9
+    return Trajectory(times if timed else None, to_poses(poses))
+
+
+def to_poses(table: Table) -> NDArray[np.float64]:
+    """Rows of tx ty tz qx qy qz qw, or of a matrix, as [N, 4, 4]; NaN where one is not finite."""
+    finite = np.isfinite(table.values).all(axis=1)
+    poses = np.full((len(finite), 4, 4), np.nan)
+    if finite.any():
+        convert = _from_quaternions if table.values.shape[1] == 7 else _from_matrices
+        poses[finite] = convert(
+            replace(table, values=table.values[finite], lines=table.lines[finite])
+        )
+    return poses
+
+
+def read_pose_files(files: Sequence[Path], folder: Path) -> Trajectory:
+    """One matrix from each file, named as the file is in `folder`; NaN if it is not finite."""
+    poses = []
+    for file in files:
+        rows = list(read_rows(file))
+        if any("#IN" in row.text for row in rows):  # Not finite, as Microsoft's C prints them.
+            values = [np.nan] * 16
+        else:
+            values = [value for row in below_headings(rows) for value in row.numbers(finite=False)]
+        if len(values) not in (12, 16):
+            raise SimSyncError(
+                f"{file} holds {len(values)} numbers, not a pose. Write one 4x4 matrix in it."
+            )
+        poses.append(to_poses(Table(file, np.array([values]), np.array([rows[0].line]))))
+    names = [file.relative_to(folder).as_posix() for file in files]
+    return Trajectory(None, np.concatenate(poses), names)
 
 
 def write_trajectory(path: str | Path, timestamps: ArrayLike, poses: ArrayLike) -> None:
@@ -112,7 +148,8 @@ def _from_quaternions(table: Table) -> NDArray[np.float64]:
     values = table.values
     table.require(
         abs(np.linalg.norm(values[:, 3:], axis=1) - 1) <= _TOLERANCE,
-        "the quaternion does not have length 1. The order is: time tx ty tz qx qy qz qw.",
+        "the quaternion does not have length 1. In TUM format the order is: time tx ty tz qx qy "
+        "qz qw.",
     )
     poses = np.tile(np.eye(4), (len(values), 1, 1))
     poses[:, :3, :3] = Rotation.from_quat(values[:, 3:]).as_matrix()
