@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import av
 import numpy as np
 from PIL import Image
 
@@ -38,4 +39,17 @@ def write_room(
             millimetres.save(folder / "depth" / f"{index:06d}.png", compress_level=1)
     np.savetxt(folder / "K.txt", walk.intrinsics.numpy())
     np.savetxt(folder / "poses.txt", walk.poses.flatten(1).numpy())
+    return walk
+
+
+def write_room_video(path: str | Path, num_frames: int = 8, **options: Any) -> RoomWalk:
+    """Write a walk as a video of five frames a second. `options` are those of `render_room`."""
+    walk = RoomWalk(num_frames, **options)
+    with av.open(str(path), "w") as container:
+        stream = container.add_stream("mpeg4", rate=5, options={"qmin": "1", "qmax": "2"})
+        stream.height, stream.width = walk[0][1].shape
+        for index in range(num_frames):
+            image = walk[index][0].permute(1, 2, 0).numpy()
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(image, format="rgb24")))
+        container.mux(stream.encode())
     return walk
