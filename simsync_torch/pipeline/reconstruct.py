@@ -43,6 +43,12 @@ class Result:
         check_destination(self._scene.recording, Path(out))
         return write_outputs(self._scene, Path(out), polish=self._polish, progress=self._progress)
 
+    def _repr_png_(self) -> bytes:
+        """What a notebook shows: the overview."""
+        from simsync_torch.plots.overview import overview_png
+
+        return overview_png(self._scene)
+
 
 def reconstruct(
     input: str | os.PathLike[str],

@@ -12,14 +12,29 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from simsync_torch.plots import style, views
+from simsync_torch.scene.cloud import stack_clouds
 from simsync_torch.scene.reconstruction import Reconstruction
 from simsync_torch.scene.sparse import Cloud
+from simsync_torch.scene.tracks import build_model
 from simsync_torch.sync.solution import Certificate
 
 _GRAPH_CELLS = 200  # More frames than this share cells, so that one edge stays visible.
 
 
 def draw_overview(path: Path, scene: Reconstruction, cloud: Cloud) -> None:
+    style.save(_overview(scene, cloud), path)
+
+
+def overview_png(scene: Reconstruction) -> bytes:
+    """The picture of a result that has not been written."""
+    nothing = np.empty((0, 3))
+    cloud = Cloud(nothing, nothing.astype(np.uint8), nothing)
+    if scene.solved.any():
+        cloud = stack_clouds(scene, build_model(scene))
+    return style.as_png(_overview(scene, cloud))
+
+
+def _overview(scene: Reconstruction, cloud: Cloud) -> Figure:
     poses = scene.poses[scene.solved]
     pairs = len(np.unique(scene.edges[scene.inliers.any(1)], axis=0))
     figure = style.new_figure(
@@ -44,7 +59,7 @@ def draw_overview(path: Path, scene: Reconstruction, cloud: Cloud) -> None:
     _draw_scales(style.add_panel(figure, (0.592, 0.275, 0.386, 0.135), "Depth scale"), scene)
     support = style.add_panel(figure, (0.592, 0.06, 0.386, 0.135), "Inlier matches", "frame")
     _draw_support(support, scene)
-    style.save(figure, path)
+    return figure
 
 
 def _draw_certificate(figure: Figure, certificate: Certificate, solved: int) -> None:

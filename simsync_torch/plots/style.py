@@ -1,5 +1,6 @@
 """What the pictures share. Figures are drawn without pyplot, so no global state is touched."""
 
+import io
 import unicodedata
 from contextlib import suppress
 from pathlib import Path
@@ -57,8 +58,13 @@ def add_panel(figure: Figure, box: Box, title: str, x_label: str = "") -> Axes:
 
 
 def save(figure: Figure, path: Path) -> None:
-    with path.open("wb") as stream:
-        figure.canvas.print_png(stream, pil_kwargs={"compress_level": 3})  # type: ignore[attr-defined]
+    path.write_bytes(as_png(figure))
+
+
+def as_png(figure: Figure) -> bytes:
+    stream = io.BytesIO()
+    figure.canvas.print_png(stream, pil_kwargs={"compress_level": 3})  # type: ignore[attr-defined]
+    return stream.getvalue()
 
 
 def _printable(text: str) -> tuple[str, list[str]]:
