@@ -56,10 +56,11 @@ _FLAGS: dict[str, dict[str, tuple[Any, str, str]]] = {
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    about = "a TUM sequence, a folder of images, a video or a BAL file"
+    about = "a folder of images, a video, a data set or scan, or a BAL file"
     parser.add_argument("input", type=Path, metavar="INPUT", help=about)
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="where results go")
     parser.add_argument("--polish", action="store_true", help="add a bundle adjustment by pycolmap")
+    parser.add_argument("--undistort", action="store_true", help="write centred pinhole images")
     for title, flags in _FLAGS.items():
         group = parser.add_argument_group(title)
         for flag, (kind, metavar, about) in flags.items():

@@ -153,10 +153,13 @@ def _refuse_foreign(path: Path, names: Iterable[str], inventory: dict[str, str])
                     if file in inventory and obstacle == path / file
                     else "was not written by simsync"
                 )
-                raise SimSyncError(
-                    f"{obstacle} {why}, and is in the way of the result. "
-                    "Move it away, or choose another `out`."
+                remedy = (
+                    f"The result needs {name} for itself: choose another `out`, such as "
+                    f"{path / 'result'}."
+                    if whole and file not in inventory
+                    else "Move it away, or choose another `out`."
                 )
+                raise SimSyncError(f"{obstacle} {why}, and is in the way of the result. {remedy}")
 
 
 def _blocked_parent(path: Path, name: str) -> Path | None:

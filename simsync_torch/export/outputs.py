@@ -1,6 +1,6 @@
 """Turn a reconstruction into the files of the output folder."""
 
-import os
+import math
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -9,9 +9,10 @@ import numpy as np
 
 from simsync_torch.errors import SimSyncError
 from simsync_torch.export import folder
-from simsync_torch.export.images import export_images, needs_export
+from simsync_torch.export.images import Placed, needs_export, place_images
 from simsync_torch.export.polish import PolishError, bundle_adjust
 from simsync_torch.export.report import describe, describe_model
+from simsync_torch.geometry.camera import Camera
 from simsync_torch.io.formats.colmap import write_colmap
 from simsync_torch.io.formats.nerfstudio import COEFFICIENTS, write_transforms
 from simsync_torch.io.formats.ply import write_ply
@@ -24,10 +25,21 @@ from simsync_torch.scene.recording import Recording
 from simsync_torch.scene.sparse import Cloud, SparseModel
 from simsync_torch.scene.tracks import build_model
 
+_NOTICED_OFFSET = 0.005  # Of the longer side: at a usual focal length, a third of a degree.
+
+
+def check_options(out: Path | None, has_images: bool, *, undistort: bool) -> None:
+    """Refuse, before the work, further outputs that cannot be written."""
+    wanted = {"undistort": folder.IMAGES} if undistort else {}
+    if wanted and not has_images:
+        raise SimSyncError(f"`{min(wanted)}` needs images, and a BAL file has none. Leave it out.")
+    if wanted and out is not None:
+        folder.check_output_folder(out, [f"{name}/" for name in wanted.values()])
+
 
 def check_destination(recording: Recording | None, out: Path) -> None:
     """Refuse, before the work, a folder that this recording's result cannot go to."""
-    images = [f"{folder.IMAGES}/"] if needs_export(recording) else []
+    images = [f"{folder.IMAGES}/"] if needs_export(recording, out) else []
     folder.check_output_folder(out, [*folder.RESULT_FILES, *images])
     if recording is None:
         return
@@ -48,11 +60,18 @@ def check_destination(recording: Recording | None, out: Path) -> None:
 
 
 def write_outputs(
-    reconstruction: Reconstruction, out: Path, *, polish: bool = False, progress: Progress = silent
+    reconstruction: Reconstruction,
+    out: Path,
+    *,
+    polish: bool = False,
+    undistort: bool = False,
+    progress: Progress = silent,
 ) -> list[str]:
     """Write every output, or none, and return what the user should be told about them."""
     from simsync_torch.plots.overview import draw_overview
 
+    has_images = reconstruction.recording is not None
+    check_options(out, has_images, undistort=undistort)
     if not reconstruction.solved.any():
         return _write_unsolved(reconstruction, out)
 
@@ -71,17 +90,19 @@ def write_outputs(
         write_trajectory(stage / folder.TRAJECTORY, timestamps, reconstruction.poses[solved])
         if polished:
             write_trajectory(stage / folder.POLISHED_TRAJECTORY, timestamps, model.poses)
-        model, images = _place_images(reconstruction, model, stage, out, progress)
-        write_colmap(stage / folder.MODEL, model)
+        placed = place_images(reconstruction, model, stage, out, undistort, progress)
+        write_colmap(stage / folder.MODEL, placed.model)
         write_ply(stage / folder.CLOUD, cloud.points, cloud.colours)
-        write_transforms(stage / folder.TRANSFORMS, model, images or Path(), folder.CLOUD)
+        write_transforms(
+            stage / folder.TRANSFORMS, placed.model, placed.folder or Path(), folder.CLOUD
+        )
         if polished:  # The picture bears the certificate, so it shows the certified poses.
             cloud = stack_clouds(reconstruction, replace(model, poses=reconstruction.poses[solved]))
         draw_overview(stage / folder.OVERVIEW, reconstruction, cloud)
-        notices += _lens_notices(model)
+        notices += _camera_notices(placed, has_images)
         seconds["export"] = time.perf_counter() - start
         report = describe(replace(reconstruction, seconds=seconds), notices)
-        report["model"] = describe_model(model, images, polished)
+        report["model"] = describe_model(placed.model, placed.folder, polished)
         write_report(stage / folder.REPORT, report)
     return notices
 
@@ -122,28 +143,40 @@ def _try_polish(
     return model, True
 
 
-def _place_images(
-    reconstruction: Reconstruction, model: SparseModel, stage: Path, out: Path, progress: Progress
-) -> tuple[SparseModel, Path | None]:
-    """The model under its images' file names, and their folder as seen from `out`."""
-    recording = reconstruction.recording
-    if recording is not None and needs_export(recording):
-        solved = np.flatnonzero(reconstruction.solved).tolist()
-        names = export_images(recording, solved, stage / folder.IMAGES, progress)
-        return replace(model, names=names), Path(folder.IMAGES)
-    if recording is None or recording.image_root is None:
-        return model, None
-    root = recording.image_root.resolve()
-    try:
-        return model, Path(os.path.relpath(root, out.resolve()))
-    except ValueError:  # No relative path leads to another Windows drive.
-        return model, root
-
-
-def _lens_notices(model: SparseModel) -> list[str]:
-    if any(any(camera.distortion[len(COEFFICIENTS) :]) for camera in model.cameras):
-        return [
+def _camera_notices(placed: Placed, has_images: bool) -> list[str]:
+    """What other programs will not take from these cameras."""
+    cameras, notices = set(placed.model.cameras), []
+    if any(any(camera.distortion[len(COEFFICIENTS) :]) for camera in cameras):
+        notices.append(
             f"{folder.TRANSFORMS} holds only {', '.join(COEFFICIENTS)} of the lens distortion: "
-            f"Nerfstudio has no rational model. Undistort the images with {folder.MODEL}."
-        ]
-    return []
+            "Nerfstudio has no rational model."
+        )
+    if len({camera.fisheye for camera in cameras}) > 1:
+        notices.append(
+            f"{folder.TRANSFORMS} has one lens model for all, but only some are fisheyes."
+        )
+    if has_images and (limit := _splatting_limit(cameras)):
+        notices.append(f"{limit}. For that, pass `undistort`.")
+    if placed.turns:
+        notices.append(
+            f"{folder.MODEL} and {folder.TRANSFORMS} describe the photos as trainers read them, "
+            f"without their EXIF rotation. {folder.TRAJECTORY} is for the upright photos."
+        )
+    return notices
+
+
+def _splatting_limit(cameras: set[Camera]) -> str | None:
+    if any(len(camera.distortion) > 4 for camera in cameras):
+        return "Neither gsplat nor the original Gaussian splatting code takes this lens model"
+    if any(camera.distortion for camera in cameras):
+        return "The original Gaussian splatting code takes no lens distortion"
+    offset, side = max(
+        (math.hypot(c.cx - (c.width - 1) / 2, c.cy - (c.height - 1) / 2), max(c.width, c.height))
+        for c in cameras
+    )
+    if offset > _NOTICED_OFFSET * side:
+        return (
+            "The original Gaussian splatting code ignores the principal point, which is "
+            f"{offset:.0f} pixels off centre"
+        )
+    return None

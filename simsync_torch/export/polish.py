@@ -33,7 +33,8 @@ def check_available() -> None:
         import_module("pycolmap")
     except (ImportError, RuntimeError) as error:  # pycolmap raises the latter for a broken build.
         raise SimSyncError(
-            f"`polish` needs pycolmap ({error}). Install it: pip install '.[colmap]'"
+            f"`polish` needs pycolmap ({error}). Install it in your clone of simsync-torch: "
+            'pip install ".[colmap]"'
         ) from error
 
 

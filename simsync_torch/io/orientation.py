@@ -56,6 +56,12 @@ class Orientation:
         array = stored.swapaxes(0, 1) if self.transpose else stored
         return np.ascontiguousarray(array[:: -1 if self.flip_y else 1, :: -1 if self.flip_x else 1])
 
+    def turn_pixels(self, stored: NDArray[np.float64], size: Size) -> NDArray[np.float64]:
+        """Where pixels [..., 2] of a stored image of `size` are in the upright one."""
+        pixels = stored[..., ::-1] if self.transpose else stored
+        mirrored = np.subtract(self.turn_size(size), 1) - pixels
+        return np.where([self.flip_x, self.flip_y], mirrored, pixels)
+
     def turn_camera(self, stored: Camera) -> Camera:
         """The camera of the upright image, given that of the stored pixels."""
         width, height = self.turn_size((stored.width, stored.height))

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 
 from simsync_torch.errors import SimSyncError
-from simsync_torch.export.outputs import check_destination, write_outputs
+from simsync_torch.export.outputs import check_destination, check_options, write_outputs
 from simsync_torch.export.polish import check_available
+from simsync_torch.io.formats.bal import is_bal
 from simsync_torch.pipeline.back_end import solve_matched
 from simsync_torch.pipeline.front_end import match_input
 from simsync_torch.pipeline.settings import Settings
@@ -29,8 +30,8 @@ class Result:
         notices: what was assumed or left out, as sentences.
     """
 
-    def __init__(self, scene: Reconstruction, polish: bool, progress: Progress) -> None:
-        self._scene, self._polish, self._progress = scene, polish, progress
+    def __init__(self, scene: Reconstruction, outputs: dict[str, bool], progress: Progress) -> None:
+        self._scene, self._outputs, self._progress = scene, outputs, progress
         arrays = scene.poses, scene.scales, scene.solved
         self.poses, self.scales, self.solved = (torch.from_numpy(a.copy()) for a in arrays)
         cameras = [f.camera.matrix if f.camera else np.full((3, 3), np.nan) for f in scene.frames]
@@ -41,7 +42,7 @@ class Result:
     def save(self, out: str | os.PathLike[str]) -> list[str]:
         """Write the folder that `simsync run` writes, whole or not at all. Returns its notices."""
         check_destination(self._scene.recording, Path(out))
-        return write_outputs(self._scene, Path(out), polish=self._polish, progress=self._progress)
+        return write_outputs(self._scene, Path(out), **self._outputs, progress=self._progress)
 
     def _repr_png_(self) -> bytes:
         """What a notebook shows: the overview."""
@@ -55,6 +56,7 @@ def reconstruct(
     *,
     out: str | os.PathLike[str] | None = None,
     polish: bool = False,
+    undistort: bool = False,
     progress: Progress = silent,
     **options: Any,
 ) -> Result:
@@ -63,6 +65,7 @@ def reconstruct(
     Args:
         out: a folder that you mean to `save` to. It is checked before the work, and not written.
         polish: let `save` add a bundle adjustment by pycolmap.
+        undistort: let `save` write centred pinhole images, and a model that fits them.
         progress: wraps each long loop, as `progress(items, description, total)`.
         options: the other flags of `simsync run`, such as `depth_kind="inverse"`.
     """
@@ -71,9 +74,12 @@ def reconstruct(
         raise SimSyncError(f"`{unknown[0]}` is not an option. Choose from: {', '.join(known)}.")
     if polish:
         check_available()
+    check_options(Path(out) if out else None, not is_bal(Path(input)), undistort=undistort)
     given = {name: _as_typed(name, value) for name, value in options.items() if value is not None}
     matched = match_input(Settings(Path(input), **given), Path(out) if out else None, progress)
-    return Result(solve_matched(matched, progress), polish, progress)
+    return Result(
+        solve_matched(matched, progress), {"polish": polish, "undistort": undistort}, progress
+    )
 
 
 def _as_typed(name: str, value: Any) -> Any:

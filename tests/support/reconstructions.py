@@ -29,7 +29,7 @@ def true_points(count=60):
 def make_reconstruction(count=6, *, recording=None, cameras=None, poses=None, points=60, noise=0.0):
     """Every frame sees every point as its keypoint of that number. Only keypoints have noise."""
     cameras = cameras or [CAMERA] * count
-    frames = [Frame(f"{i}.png", 10.0 + i, camera) for i, camera in enumerate(cameras)]
+    frames = [Frame(f"{i}.png", 10.0 + i, camera, index=i) for i, camera in enumerate(cameras)]
     frames = recording.frames if recording else frames
     count, world = len(frames), true_points(points)
     poses = disturbed(np.tile(np.eye(4), (count, 1, 1)), 0.1, seed=0) if poses is None else poses
@@ -39,7 +39,8 @@ def make_reconstruction(count=6, *, recording=None, cameras=None, poses=None, po
     for frame, pose, scale in zip(frames, poses, scales, strict=True):
         local = (world - pose[:3, 3]) @ pose[:3, :3]
         lens = frame.camera.matrix, np.array(frame.camera.distortion or [0.0] * 4)
-        pixels = cv2.projectPoints(local, np.zeros(3), np.zeros(3), *lens)[0].reshape(-1, 2)
+        project = cv2.fisheye.projectPoints if frame.camera.fisheye else cv2.projectPoints
+        pixels = project(local[None], np.zeros(3), np.zeros(3), *lens)[0].reshape(-1, 2)
         cloud = np.c_[pixels, local[:, 2] / scale].astype(np.float32)
         pixels += rng.normal(0, noise, pixels.shape)
         views.append(View(pixels.astype(np.float32), cloud[:, 2].copy(), colours, cloud, colours))

@@ -19,6 +19,7 @@ HALF_PIXEL = 0.5
 
 # COLMAP's model identifiers by the number of distortion coefficients, which are in OpenCV's order.
 _MODELS = {0: 1, 4: 4, 8: 6}  # PINHOLE, OPENCV, FULL_OPENCV
+_OPENCV_FISHEYE = 5
 
 _KEYPOINT = np.dtype([("pixel", "<f8", 2), ("point", "<u8")])
 _POINT = np.dtype(
@@ -48,7 +49,8 @@ def _cameras(camera_ids: dict[Camera, int]) -> bytes:
         size = min(size for size in _MODELS if size >= len(used))
         parameters = [camera.fx, camera.fy, camera.cx + HALF_PIXEL, camera.cy + HALF_PIXEL]
         parameters += [*used, *[0.0] * (size - len(used))]
-        records.append(struct.pack("<IiQQ", camera_id, _MODELS[size], camera.width, camera.height))
+        model = _OPENCV_FISHEYE if camera.fisheye else _MODELS[size]
+        records.append(struct.pack("<IiQQ", camera_id, model, camera.width, camera.height))
         records.append(struct.pack(f"<{len(parameters)}d", *parameters))
     return b"".join(records)
 

@@ -15,6 +15,7 @@ METRES_PER_DEPTH_UNIT = 1e-3  # What Nerfstudio multiplies depth files by, unles
 
 # Nerfstudio's k4 multiplies r⁸, while OpenCV's begins a denominator: only these five carry over.
 COEFFICIENTS = ("k1", "k2", "p1", "p2", "k3")
+_FISHEYE_COEFFICIENTS = ("k1", "k2", "k3", "k4")
 
 
 def write_transforms(path: Path, model: SparseModel, image_folder: PurePath, cloud: str) -> None:
@@ -29,7 +30,7 @@ def write_transforms(path: Path, model: SparseModel, image_folder: PurePath, clo
         for name, camera, pose in zip(model.names, model.cameras, model.poses, strict=True)
     ]
     document = {
-        "camera_model": "OPENCV",
+        "camera_model": "OPENCV_FISHEYE" if model.cameras[0].fisheye else "OPENCV",
         **(_intrinsics(model.cameras[0]) if shared else {}),
         "ply_file_path": cloud,
         "frames": frames,
@@ -38,6 +39,7 @@ def write_transforms(path: Path, model: SparseModel, image_folder: PurePath, clo
 
 
 def _intrinsics(camera: Camera) -> dict[str, float]:
+    names = _FISHEYE_COEFFICIENTS if camera.fisheye else COEFFICIENTS
     return {
         "w": int(camera.width),
         "h": int(camera.height),
@@ -45,6 +47,6 @@ def _intrinsics(camera: Camera) -> dict[str, float]:
         "fl_y": float(camera.fy),
         "cx": float(camera.cx + HALF_PIXEL),
         "cy": float(camera.cy + HALF_PIXEL),
-        **dict.fromkeys(COEFFICIENTS[:4], 0.0),
-        **dict(zip(COEFFICIENTS, map(float, camera.distortion), strict=False)),
+        **dict.fromkeys(names[:4], 0.0),
+        **dict(zip(names, map(float, camera.distortion), strict=False)),
     }

@@ -29,7 +29,7 @@ def solve_gram(setup: Setup, solver: str) -> Tensor:
     if solver == "mosek" and importlib.util.find_spec("mosek") is None:
         raise SimSyncError(
             'solver="mosek" needs the package mosek, which is not installed. '
-            f"Install the extra simsync-torch[mosek] and a licence, {OTHER_SOLVERS}"
+            f'Run pip install ".[mosek]" in your clone and get a licence, {OTHER_SOLVERS}'
         )
     model = build_model(setup.problem.graph.shape[1], setup.problem.free_scales)
     data = [values.detach().cpu().numpy() for values in model_data(setup)]

@@ -1,0 +1,119 @@
+"""The output, read by the rules of the Gaussian splatting trainers' own loaders."""
+
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+from PIL import Image
+
+from simsync_torch.datasets.opening import open_recording
+from simsync_torch.errors import SimSyncError
+from simsync_torch.export.outputs import check_destination, write_outputs
+from simsync_torch.export.views import centred_pinhole
+from simsync_torch.geometry.camera import Camera
+from simsync_torch.io.orientation import Orientation
+from simsync_torch.plots import overview
+from support.inputs import picture, save
+from support.media import write_heic
+from support.reconstructions import CAMERA, make_reconstruction
+
+pycolmap = pytest.importorskip("pycolmap")
+
+OFF_CENTRE = replace(CAMERA, cx=149.3, cy=128.0)
+BARREL = replace(OFF_CENTRE, distortion=(-0.3, 0.05, 0.002, -0.001, 0.03))
+PINCUSHION = replace(OFF_CENTRE, distortion=(0.2, 0.0, 0.0, 0.0))
+FISHEYE = replace(OFF_CENTRE, fx=200.0, fy=200.0, distortion=(0.02, 0.01, 0, 0.01), fisheye=True)
+
+
+@pytest.fixture(autouse=True)
+def no_picture(monkeypatch):
+    monkeypatch.setattr(overview, "draw_overview", lambda *_: None)
+
+
+def dotted(folder, camera, tags=(1, 1, 1), names=("a/0.png", "a/1.png", "b/0.png")):
+    """Grey photos with a white dot where each sees the one point of the scene."""
+    scene = make_reconstruction(cameras=[camera] * 3, points=1)
+    for view, tag, name in zip(scene.views, tags, names, strict=True):
+        u, v = np.mgrid[: camera.height, : camera.width][::-1] - view.keypoints[0][:, None, None]
+        upright = np.uint8(100 + 155 * np.exp(-(u * u + v * v) / 8))
+        save(folder / name, Orientation.from_exif(tag).inverse().turn_array(upright), tag)
+    # The cameras are the reconstruction's, as after adjustment, and not the recording's.
+    recording = open_recording(folder, guess_intrinsics=True)
+    frames = [replace(frame, camera=camera) for frame in recording.frames]
+    return replace(scene, recording=recording, frames=frames)
+
+
+def dot_in(path):
+    weights = (np.asarray(Image.open(path).convert("L"), float) - 110).clip(min=0)
+    return (np.mgrid[: len(weights), : weights.shape[1]][::-1] * weights).sum(
+        (1, 2)
+    ) / weights.sum()
+
+
+@pytest.mark.parametrize("camera", [OFF_CENTRE, BARREL, PINCUSHION, FISHEYE])
+def test_undistorted_images_fit_the_original_splatting_code(tmp_path, camera):
+    """It takes only pinholes, knows only their fields of view, and drops a name's folder."""
+    scene = dotted(tmp_path / "in", camera)
+    assert "`undistort`" in write_outputs(scene, tmp_path / "plain")[-1]
+    assert write_outputs(scene, tmp_path / "out", undistort=True) == []
+    model = pycolmap.Reconstruction(tmp_path / "out/sparse/0")
+    assert model.num_reg_images() == 3
+    for image in model.images.values():
+        path = tmp_path / "out/images" / image.name.split("/")[-1]
+        pixels, size = np.asarray(Image.open(path)), np.array(Image.open(path).size)
+        assert image.camera.model.name == "PINHOLE"
+        assert size.tolist() == [image.camera.width, image.camera.height]
+        assert pixels.min() >= 99 and size.prod() > 0.7 * camera.width * camera.height
+        x, y, z = image.cam_from_world() * model.points3D[1].xyz
+        expected = image.camera.params[:2] * [x / z, y / z] + (size - 1) / 2
+        assert dot_in(path) == pytest.approx(expected, abs=0.1)
+        assert image.points2D[0].xy - 0.5 == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.parametrize("lens", [{"fisheye": True}, {"distortion": (-0.6, 0, 0, 0)}])
+def test_a_lens_whose_rim_has_no_rays_still_gets_a_full_pinhole_image(lens):
+    camera = Camera(200, 200, *[60.0 if "fisheye" in lens else 150.0] * 2, 99.0, 101.0, **lens)
+    pinhole = centred_pinhole(camera)
+    assert 100 < pinhole.width < 250
+    assert camera.undistort_map(np.full((200, 200), 9, np.uint8), False, pinhole).min() == 9
+
+
+def test_a_fisheye_keeps_its_model_for_colmap_and_nerfstudio(tmp_path):
+    write_outputs(dotted(tmp_path / "in", FISHEYE), tmp_path / "out")
+    model = pycolmap.Reconstruction(tmp_path / "out/sparse/0")
+    model.update_point_3d_errors()
+    assert model.cameras[1].model.name == "OPENCV_FISHEYE" and model.points3D[1].error < 1e-3
+    camera = open_recording(tmp_path / "out").frames[0].camera
+    assert replace(camera, cx=round(camera.cx, 6)) == FISHEYE
+
+
+def test_turned_photos_beside_the_result_are_described_as_they_are_stored(tmp_path):
+    scene = dotted(tmp_path / "images", BARREL, tags=(6, 3, 8))
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*.png")}
+    check_destination(scene.recording, tmp_path)
+    assert "EXIF rotation" in write_outputs(scene, tmp_path)[-1]
+    assert before == {path: path.read_bytes() for path in tmp_path.rglob("*.png")}
+    model = pycolmap.Reconstruction(tmp_path / "sparse/0")
+    for image in model.images.values():
+        dot = dot_in(tmp_path / "images" / image.name)
+        assert image.project_point(model.points3D[1].xyz) - 0.5 == pytest.approx(dot, abs=0.1)
+        assert image.points2D[0].xy - 0.5 == pytest.approx(dot, abs=0.1)
+    # The estimate is not taken for a calibration when the project is run again.
+    assert open_recording(tmp_path, guess_intrinsics=True).frames[0].camera_origin == "guess"
+
+
+def test_new_images_never_ask_the_user_to_move_their_own(tmp_path):
+    scene = dotted(tmp_path / "images", BARREL)
+    with pytest.raises(SimSyncError, match=r"result\. The result needs images/ .* such as"):
+        write_outputs(scene, tmp_path, undistort=True)
+
+
+def test_heic_photos_are_saved_as_jpeg(tmp_path):
+    (tmp_path / "in").mkdir()
+    for name in "ab":
+        write_heic(tmp_path / f"in/{name}.HEIC", picture())
+    recording = open_recording(tmp_path / "in", guess_intrinsics=True)
+    write_outputs(make_reconstruction(recording=recording), tmp_path / "out")
+    saved = cv2.imread(str(tmp_path / "out/images/b.jpg"))[..., ::-1]
+    assert abs(saved.astype(int) - picture()).mean() < 5
