@@ -27,6 +27,12 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="reference poses: TUM, KITTI or 4x4 rows, a COLMAP model, or a data set's own",
     )
     parser.add_argument(
+        "--truth-convention",
+        metavar="NAME",
+        help="what they are, if not camera to world in OpenCV's axes: world-to-camera, transposed, "
+        "opengl, forward-right-down, forward-left-up, ..., or several joined by commas",
+    )
+    parser.add_argument(
         "--max-time-difference",
         type=float,
         default=0.01,
@@ -38,7 +44,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(args: Namespace, console: Console) -> int:
     from simsync_torch.pipeline.evaluate import PICTURE, SCORES, evaluate, write_evaluation
 
-    evaluation = evaluate(args.result, args.truth, max_time_difference=args.max_time_difference)
+    evaluation = evaluate(
+        args.result,
+        args.truth,
+        max_time_difference=args.max_time_difference,
+        truth_convention=args.truth_convention,
+    )
     scores = evaluation.scores.values()
     table = Table("", box=None, pad_edge=False)
     for name in evaluation.scores:

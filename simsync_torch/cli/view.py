@@ -18,10 +18,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(args: Namespace, console: Console) -> int:
+    from simsync_torch.pipeline.evaluate import read_overlay
     from simsync_torch.viewer.contents import read_contents
     from simsync_torch.viewer.server import serving
 
     contents = read_contents(args.result)
+    with contents.if_readable("The evaluation or its reference"):
+        if overlay := read_overlay(args.result, contents.trajectory):
+            contents.add_reference(overlay)
     with serving(contents, args.port) as address, suppress(KeyboardInterrupt):
         say(console, f"Open {address} to see {args.result}. Ctrl-C ends the viewer.")
         while True:

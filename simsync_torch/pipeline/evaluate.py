@@ -1,7 +1,9 @@
 """Compare a written result with reference poses."""
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,8 +11,9 @@ from numpy.typing import NDArray
 
 from simsync_torch import metrics
 from simsync_torch.datasets.reference import pair_by_names, read_reference
-from simsync_torch.errors import SimSyncError
+from simsync_torch.errors import SimSyncError, SimSyncWarning
 from simsync_torch.export import folder
+from simsync_torch.geometry.conventions import Convention, reference_doubts
 from simsync_torch.io.formats.report import read_report, write_report
 from simsync_torch.io.formats.trajectory import Trajectory, associate, read_trajectory
 from simsync_torch.io.orientation import turn_poses
@@ -18,6 +21,7 @@ from simsync_torch.plots.evaluation import Comparison, draw_evaluation
 
 SCORES = "eval.json"
 PICTURE = "eval.png"
+OVERLAY = "eval_reference.json"
 
 Pairs = tuple[NDArray[np.int64], NDArray[np.int64]]
 
@@ -40,6 +44,21 @@ class Evaluation:
     truth: Path
     scores: dict[str, Scores]  # by the trajectory's file name
     comparisons: dict[str, Comparison]
+    convention: Convention
+    doubts: list[str]  # about the reference
+
+    def overlays(self) -> dict[str, dict[str, Any]]:
+        """For each trajectory, what the viewer draws of the reference."""
+        return {
+            name: {
+                "name": self.truth.name,
+                "rows": each.frames,
+                "positions": each.true_positions_in_result,
+                "errors": each.position_errors,
+                "doubts": self.doubts,
+            }
+            for name, each in self.comparisons.items()
+        }
 
 
 @dataclass(frozen=True)
@@ -52,8 +71,18 @@ class _Frames:
     input_count: int
 
 
-def evaluate(result: Path, truth: Path, *, max_time_difference: float = 0.01) -> Evaluation:
-    """Score the trajectory in the folder `result`, and the polished one if it is there."""
+def evaluate(
+    result: Path,
+    truth: Path,
+    *,
+    max_time_difference: float = 0.01,
+    truth_convention: str | None = None,
+) -> Evaluation:
+    """Score the trajectory in the folder `result`, and the polished one if it is there.
+
+    Warns if the reference fits another convention far better, or has lost its precision.
+    """
+    convention = Convention.parse(truth_convention)
     if not (result / folder.TRAJECTORY).is_file():
         raise SimSyncError(
             f"{result} holds no {folder.TRAJECTORY}. Give the folder that `simsync run` wrote; "
@@ -63,7 +92,7 @@ def evaluate(result: Path, truth: Path, *, max_time_difference: float = 0.01) ->
         raise SimSyncError(f"`max_time_difference` is {max_time_difference}. Give seconds, ≥ 0.")
     frames = _solved_frames(result)
     reference = read_reference(truth, frames.names if frames else [""])
-    scores, comparisons = {}, {}
+    scores, comparisons, doubts = {}, {}, []
     for name in (folder.TRAJECTORY, folder.POLISHED_TRAJECTORY):
         if not (result / name).exists():
             continue
@@ -81,20 +110,43 @@ def evaluate(result: Path, truth: Path, *, max_time_difference: float = 0.01) ->
                 f"{truth} has a pose for {len(ours)} of the frames in {result / name}, and an "
                 "error needs two. Check that it belongs to this recording."
             )
-        true_poses = turn_poses(reference.poses[theirs], listed.turns[ours] if listed else 0)
+        stored = torch.from_numpy(reference.poses[theirs])
+        turns = listed.turns[ours] if listed else 0
+        if name == folder.TRAJECTORY:
+            unturned = torch.from_numpy(turn_poses(estimate.poses[ours], -turns))
+            doubts = reference_doubts(unturned, stored, stated=convention)
+        true_poses = turn_poses(convention.convert(stored).numpy(), turns)
         scores[name], comparisons[name] = _compare(estimate, ours, true_poses)
-    return Evaluation(truth, scores, comparisons)
+    for doubt in doubts:
+        warnings.warn(doubt, SimSyncWarning, stacklevel=2)
+    return Evaluation(truth, scores, comparisons, convention, doubts)
 
 
 def write_evaluation(evaluation: Evaluation, result: Path) -> None:
-    """Add eval.json and eval.png to the result."""
-    report = {"truth": evaluation.truth.resolve(), **vars(evaluation.scores[folder.TRAJECTORY])}
+    """Add the scores, their picture and the viewer's overlay to the result."""
+    report = {
+        "truth": evaluation.truth.resolve(),
+        "truth_convention": str(evaluation.convention),
+        "warnings": evaluation.doubts,
+        **vars(evaluation.scores[folder.TRAJECTORY]),
+    }
     if polished := evaluation.scores.get(folder.POLISHED_TRAJECTORY):
         report["polished"] = vars(polished)
     with folder.staged_output(result, replace=False) as stage:
         write_report(stage / SCORES, report)
+        write_report(stage / OVERLAY, evaluation.overlays())
         names = result.resolve().name, evaluation.truth.name
         draw_evaluation(stage / PICTURE, " against ".join(names), evaluation.comparisons)
+
+
+def read_overlay(result: Path, trajectory: str) -> dict[str, Any] | None:
+    """One of the `overlays` of the folder's evaluation, if it has had one."""
+    if (result / OVERLAY).exists():
+        return read_report(result / OVERLAY)[trajectory]
+    if (result / SCORES).exists():  # The first release kept only the reference's path.
+        truth = Path(read_report(result / SCORES)["truth"])
+        return evaluate(result, truth).overlays()[trajectory]
+    return None
 
 
 def _pair_by_time(
@@ -167,6 +219,7 @@ def _compare(
         frames=rows,
         poses=metrics.align(*pair).numpy(),
         true_poses=true_poses,
+        true_positions_in_result=metrics.align(*pair[::-1])[:, :3, 3].numpy(),
         position_errors=metrics.position_errors(*pair).numpy(),
         rotation_errors_deg=metrics.rotation_errors_deg(*pair).numpy(),
     )

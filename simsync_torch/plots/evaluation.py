@@ -17,6 +17,7 @@ class Comparison:
     frames: NDArray[np.int64]  # [M] their places in the trajectory
     poses: NDArray[np.float64]  # [M, 4, 4]
     true_poses: NDArray[np.float64]  # [M, 4, 4]
+    true_positions_in_result: NDArray[np.float64]  # [M, 3] the reference, aligned the other way
     position_errors: NDArray[np.float64]  # [M]
     rotation_errors_deg: NDArray[np.float64]  # [M]
 

@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 from simsync_torch.errors import SimSyncError
 from simsync_torch.export import folder
 from simsync_torch.geometry.camera import Camera
-from simsync_torch.io.formats.colmap import HALF_PIXEL
 from simsync_torch.io.formats.report import read_report
 from simsync_torch.io.formats.trajectory import read_trajectory
 
@@ -44,6 +43,7 @@ class Reference:
     rows: NDArray[np.int64]  # [M] their places in the trajectory
     positions: NDArray[np.float64]  # [M, 3] of the reference, in the result's world
     errors: NDArray[np.float64]  # [M] in the reference's unit
+    doubts: list[str]
 
 
 def _no_pairs() -> NDArray[np.int64]:
@@ -72,9 +72,20 @@ class Contents:
     def solved(self) -> list[int]:
         return [index for index, shot in enumerate(self.shots) if shot.reason is None]
 
+    def add_reference(self, overlay: dict[str, Any]) -> None:
+        """Take in what `simsync eval` left for the viewer."""
+        rows = np.arange(len(self.solved))[overlay["rows"]]
+        self.reference = Reference(
+            str(overlay["name"]),
+            rows,
+            np.array(overlay["positions"], float).reshape(len(rows), 3),
+            np.array(overlay["errors"], float).reshape(len(rows)),
+            [str(doubt) for doubt in overlay["doubts"]],
+        )
+
     @contextmanager
     def if_readable(self, name: str) -> Iterator[None]:
-        """Turn a failure to read the file `name` into a notice."""
+        """Turn a failure to read what `name` names into a notice."""
         try:
             yield
         except (OSError, SimSyncError, *_DAMAGE):
@@ -108,12 +119,12 @@ def read_contents(path: Path) -> Contents:
     for index, pose in zip(solved, poses, strict=True):
         contents.shots[index] = replace(contents.shots[index], pose=pose)
     with contents.if_readable(folder.TRANSFORMS):
+        document = json.loads((path / folder.TRANSFORMS).read_bytes())
         has_images = report["model"]["image_folder"] is not None
-        for index, (camera, image) in zip(solved, _read_cameras(path), strict=True):
-            shot = contents.shots[index]
-            contents.shots[index] = replace(
-                shot, camera=camera, image=image if has_images else None
-            )
+        for index, pose, frame in zip(solved, poses, document["frames"], strict=True):
+            camera = _upright_camera(document | frame, pose)
+            image = path / frame["file_path"] if has_images else None
+            contents.shots[index] = replace(contents.shots[index], camera=camera, image=image)
     with contents.if_readable(folder.CLOUD):
         contents.points, contents.colours = _read_cloud(path / folder.CLOUD)
     if "pairs" not in report["graph"]:
@@ -155,15 +166,14 @@ def _from_report(name: str, report: dict[str, Any]) -> Contents:
     )
 
 
-def _read_cameras(path: Path) -> list[tuple[Camera, Path]]:
-    document = json.loads((path / folder.TRANSFORMS).read_bytes())
-    cameras = []
-    for frame in document["frames"]:
-        lens = document | frame
-        centre = lens["cx"] - HALF_PIXEL, lens["cy"] - HALF_PIXEL
-        camera = Camera(int(lens["w"]), int(lens["h"]), lens["fl_x"], lens["fl_y"], *centre)
-        cameras.append((camera, path / frame["file_path"]))
-    return cameras
+def _upright_camera(frame: dict[str, Any], pose: NDArray[np.float64]) -> Camera:
+    """The size and focal lengths of a frame of transforms.json, which may lie on its side there."""
+    width, height, fx, fy = (float(frame[key]) for key in ("w", "h", "fl_x", "fl_y"))
+    if not all(0 < value < np.inf for value in (width, height, fx, fy)):
+        raise ValueError("not a camera")
+    if abs(np.array(frame["transform_matrix"])[:3, 0] @ pose[:3, 0]) < 0.5:
+        width, height, fx, fy = height, width, fy, fx
+    return Camera(int(width), int(height), fx, fy, (width - 1) / 2, (height - 1) / 2)
 
 
 def _read_cloud(path: Path) -> tuple[NDArray[np.float64], NDArray[np.uint8]]:

@@ -38,6 +38,7 @@ def verdict(contents: Contents) -> str:
         facts.append(f"{proof} optimal for the given matches and depth.")
     if (reference := contents.reference) is not None:
         facts.append(f"ATE {np.sqrt(np.mean(reference.errors**2)):.3g} against {reference.name}.")
+        facts += reference.doubts
     return _block(_line(word, badge), *map(_line, reasons), _aside(" ".join(facts)))
 
 

@@ -11,7 +11,7 @@ from evo.tools.file_interface import read_tum_trajectory_file
 from PIL import Image
 
 from simsync_torch.cli.main import main
-from simsync_torch.errors import SimSyncError
+from simsync_torch.errors import SimSyncError, SimSyncWarning
 from simsync_torch.export.outputs import write_outputs
 from simsync_torch.io.formats.trajectory import write_trajectory
 from simsync_torch.pipeline.evaluate import evaluate
@@ -104,3 +104,31 @@ def test_the_command_scores_both_trajectories_and_adds_its_files(result, tmp_pat
 
 def test_a_folder_without_a_result_exits_2(tmp_path):
     assert main(["eval", str(tmp_path), "--truth", "poses.txt"]) == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "stored"),
+    [("world-to-camera", np.linalg.inv(TRUTH)), ("forward-right-down", TRUTH[..., [2, 0, 1, 3]])],
+)
+def test_another_convention_is_named_and_its_flag_applies_it(
+    result, tmp_path, capsys, name, stored
+):
+    out = shutil.copytree(result, tmp_path / "out")
+    np.savetxt(tmp_path / "poses.txt", stored.reshape(-1, 16))
+    command = ["eval", str(out), "--truth", str(tmp_path / "poses.txt")]
+    assert main(command) == 0
+    assert f"--truth-convention {name}." in capsys.readouterr().err
+    assert name in json.loads((out / "eval.json").read_text())["warnings"][0]
+
+    assert main([*command, "--truth-convention", name]) == 0
+    assert not capsys.readouterr().err
+    scores = json.loads((out / "eval.json").read_text())
+    assert max(scores["ate"], scores["rpe_translation"], scores["rpe_rotation_deg"]) < 1e-6
+
+
+def test_a_reference_that_was_rounded_far_from_the_origin_is_named(result, tmp_path):
+    far = TRUTH.copy()
+    far[:, :3, 3] += 451_234.5, 5_412_345.6, 312.3
+    np.savetxt(tmp_path / "poses.txt", far.astype(np.float32).reshape(-1, 16))
+    with pytest.warns(SimSyncWarning, match="float32.* steps of 0.5"):
+        evaluate(result, tmp_path / "poses.txt")

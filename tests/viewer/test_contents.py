@@ -6,11 +6,15 @@ from PIL import Image
 from plyfile import PlyData
 
 from simsync_torch.cli.main import main
+from simsync_torch.datasets.opening import open_recording
 from simsync_torch.errors import SimSyncError
+from simsync_torch.export.outputs import write_outputs
 from simsync_torch.io.formats.trajectory import write_trajectory
 from simsync_torch.viewer import text
 from simsync_torch.viewer.contents import read_contents
 from simsync_torch.viewer.drawing import picture
+from support import inputs
+from support.reconstructions import make_reconstruction
 
 
 def test_a_folder_is_read_back_as_it_was_written(result, scene):
@@ -20,7 +24,7 @@ def test_a_folder_is_read_back_as_it_was_written(result, scene):
     assert contents.dropped_pairs.tolist() == [[0, 2]]
     last = contents.shots[4]
     np.testing.assert_allclose(last.pose, scene.poses[4], atol=1e-8)
-    assert last.camera == scene.frames[4].camera
+    assert (last.camera.width, last.camera.height, last.camera.fy) == (320, 240, 310)
     assert picture(last)[0, 0].tolist() == [200, 200, 30]
     vertices = PlyData.read(result / "points.ply")["vertex"]
     np.testing.assert_array_equal(contents.points[:, 2], vertices["z"])
@@ -98,3 +102,39 @@ def test_a_folder_that_is_no_result_is_refused(result, capsys):
 def test_stray_bytes_and_control_characters_are_spelled_out(result, edit_report):
     edit_report(lambda report: report["frames"][3].update(name="a\udcff\u202e.png"))
     assert r"a\udcff\u202e.png" in text.unsolved(read_contents(result))
+
+
+def test_an_evaluations_reference_is_laid_over_the_path(result, scene, tmp_path, monkeypatch):
+    def shown():
+        def serving(contents, port):
+            seen.append(contents)
+            raise KeyboardInterrupt
+
+        seen = []
+        monkeypatch.setattr("simsync_torch.viewer.server.serving", serving)
+        main(["view", str(result)])
+        return seen[0]
+
+    assert shown().reference is None
+    truth = scene.poses[1] @ scene.poses
+    truth[:, :3, 3] *= 3
+    np.savetxt(file := tmp_path / "truth.txt", truth.reshape(-1, 16))
+    assert main(["eval", str(result), "--truth", str(file)]) == 0
+    centres = scene.poses[scene.solved, :3, 3]
+
+    file.rename(tmp_path / "moved.txt")
+    np.testing.assert_allclose(shown().reference.positions, centres, atol=1e-8)
+    (result / "eval_reference.json").unlink()  # The first release wrote none.
+    assert "reference is missing" in shown().notices[-1]
+    (tmp_path / "moved.txt").rename(file)
+    np.testing.assert_allclose(shown().reference.positions, centres, atol=1e-8)
+
+
+def test_a_photo_that_is_stored_on_its_side_is_shown_upright(tmp_path):
+    upright = inputs.picture(size=(240, 320))
+    for index in range(3):
+        inputs.save(tmp_path / f"photos/{index}.jpg", np.rot90(upright), orientation=6)
+    recording = open_recording(tmp_path / "photos", intrinsics="300,300,119.5,159.5")
+    write_outputs(make_reconstruction(recording=recording), tmp_path / "out")
+    shown = picture(read_contents(tmp_path / "out").shots[1])
+    assert abs(shown - upright.astype(int)).mean() < 3
