@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 import time
 from argparse import SUPPRESS, ArgumentParser, Namespace
 from collections import defaultdict
@@ -80,6 +81,8 @@ def execute(args: Namespace, console: Console) -> int:
     for notice in (*result.notices, *notices):
         say(console, f"Note: {notice}", "yellow")
     say(console, f"Wrote {args.out} in {time.perf_counter() - start:.1f} s.")
+    if result.solved.any():
+        say(console, f"To look at it: simsync view {shlex.quote(str(args.out))}")
     return 0 if result.solved.any() else NOTHING_SOLVED
 
 

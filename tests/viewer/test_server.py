@@ -1,3 +1,4 @@
+import shlex
 import socket
 from dataclasses import replace
 from http.client import HTTPConnection
@@ -11,6 +12,7 @@ from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
 from simsync_torch.cli.main import main
+from simsync_torch.synthetic.files import write_room
 from simsync_torch.viewer import drawing, server
 from simsync_torch.viewer.contents import read_contents
 from simsync_torch.viewer.server import serving
@@ -112,3 +114,11 @@ def test_a_large_cloud_is_thinned_and_a_still_camera_is_drawn(result, monkeypatc
         private.stop()
     assert drawn.cloud.points.shape == (100, 3)
     assert np.median(np.linalg.norm(drawn.cloud.points, axis=1)) < 1
+
+
+def test_the_summary_of_a_run_names_the_command(tmp_path, capsys):
+    write_room(tmp_path / "room", 3, size=(150, 200))
+    out = str(tmp_path / "my result")
+    assert main(["run", str(tmp_path / "room"), "--out", out]) == 0
+    command = capsys.readouterr().out.partition("simsync view")[2].splitlines()[0]
+    assert shlex.split(command) == [out]
