@@ -163,5 +163,5 @@ def test_mosek_without_a_licence_names_it_and_leaves_other_solvers_alone():
 
 def test_mosek_without_its_package_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "mosek", None)
-    with pytest.raises(ss.SimSyncError, match=r"simsync-torch\[mosek\].*lowrank"):
+    with pytest.raises(ss.SimSyncError, match=r'pip install "\.\[mosek\]".*lowrank'):
         ss.SyncLayer(solver="mosek")(*small().inputs)
