@@ -49,6 +49,8 @@ _PANORAMA_TAG = re.compile(rb"ProjectionType\W{1,4}(equirectangular|cylindrical)
 def reading(path: Path) -> Iterator[None]:
     """Turn whatever goes wrong in reading one frame's file into a `FrameError`."""
     try:
+        if path.exists() and not path.is_file():
+            raise FrameError(f"{path} is not a file. Check the path.")
         yield
     except (SimSyncError, MemoryError):
         raise
@@ -139,21 +141,18 @@ def read_image(frame: Frame) -> NDArray[np.uint8]:
 
 @contextmanager
 def _open(path: Path) -> Iterator[ImageFile.ImageFile]:
-    with reading(path):
-        if path.exists() and not path.is_file():
-            raise FrameError(f"{path} is not a file. Check the path.")
-        with path.open("rb") as file:
-            start = file.peek(8)
-            if (decoder := _decoder(start)) is None:
-                cause = (
-                    "corrupt, or not a JPEG, PNG, HEIC, TIFF, WebP, BMP or PPM image"
-                    if start
-                    else "empty"
-                )
-                raise FrameError(f"{path} is {cause}. Copy or export it again.")
-            with decoder(file) as image:
-                limits.check_pixels(path, *image.size)
-                yield image
+    with reading(path), path.open("rb") as file:
+        start = file.peek(8)
+        if (decoder := _decoder(start)) is None:
+            cause = (
+                "corrupt, or not a JPEG, PNG, HEIC, TIFF, WebP, BMP or PPM image"
+                if start
+                else "empty"
+            )
+            raise FrameError(f"{path} is {cause}. Copy or export it again.")
+        with decoder(file) as image:
+            limits.check_pixels(path, *image.size)
+            yield image
 
 
 def _decoder(start: bytes) -> type[ImageFile.ImageFile] | None:

@@ -141,6 +141,7 @@ def test_a_colmap_project_names_what_it_lacks_and_keeps_unregistered_images(tmp_
         ("euroc", "mav0/cam0/sensor.yaml", "data:", "data: !!python/object/apply:id", "Python"),
         ("scannet", "pose/10.txt", "\n", "\n1 ", r"10\.txt holds 20 numbers"),
         ("stray_scanner", "odometry.csv", "000002", "000003", "line 4: frame 2"),
+        ("stray_scanner", "odometry.csv", "8641.5", "nan", "line 2: .* not a finite number"),
         ("record3d", "metadata.json", '"poses": [[', '"poses": [[1, ', "poses .* Nx7"),
         ("record3d", "metadata.json", "}", "", "not valid JSON"),
         ("replica", "cam_params.json", "4000", "0", "scale is 0"),
@@ -176,6 +177,14 @@ def test_lidar_without_confidence_is_a_hole(tmp_path, clip):
     levels = np.tile(np.arange(160, dtype=np.uint8) % 3, (120, 1))
     save(source / "confidence/000002.png", levels)
     assert np.array_equal(open_recording(source).depth(2) > 0, levels > 0)
+
+
+def test_odometry_is_read_by_the_names_of_its_columns(tmp_path, clip):
+    source, odometry = LAYOUTS["stray_scanner"](tmp_path, clip)
+    write(odometry, [line.split(", ")[12::-1] for line in odometry.read_text().splitlines()], ";")
+    recording = open_recording(source)
+    np.testing.assert_allclose(recording.reference_poses(), clip.poses, atol=1e-6)
+    np.testing.assert_allclose(recording.frames[0].camera.matrix, clip.matrix)
 
 
 def test_record3d_gives_each_frame_its_own_time_and_focus(tmp_path, clip):

@@ -31,7 +31,7 @@ Entry = dict[str, Any]
 
 
 def recognises(source: Path) -> bool:
-    if source.suffix == ".json" and source.is_file():
+    if source.suffix.lower() == ".json" and source.is_file():
         return True
     return (source / _TRANSFORMS).is_file() and not folder.has_result_beside_images(source)
 
@@ -69,7 +69,7 @@ def list_frames(source: Path, own_depth: bool, inverse: bool) -> Listing:
 
 
 def holds_poses(path: Path) -> bool:
-    return path.suffix == ".json"
+    return path.suffix.lower() == ".json"
 
 
 def read_poses(path: Path, names: Sequence[str]) -> Trajectory:

@@ -65,7 +65,7 @@ def list_frames(source: Path, own_depth: bool, inverse: bool) -> Listing:
 
 
 def holds_poses(path: Path) -> bool:
-    return path.suffix == ".json" and _has_keys(path, "poses", "K")
+    return path.suffix.lower() == ".json" and _has_keys(path, "poses", "K")
 
 
 def read_poses(path: Path, names: Sequence[str]) -> Trajectory:

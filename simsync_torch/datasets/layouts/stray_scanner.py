@@ -16,7 +16,8 @@ from simsync_torch.io.formats.trajectory import Trajectory, to_poses
 from simsync_torch.io.text import Row, Table, below_headings, named_columns, read_rows
 
 _VIDEO, _ODOMETRY, _MATRIX = "rgb.mp4", "odometry.csv", "camera_matrix.csv"
-_COLUMNS = ("timestamp", "frame", "x", "y", "z", "qx", "qy", "qz", "qw")  # Then fx, fy, cx, cy.
+_COLUMNS = ("timestamp", "frame", "x", "y", "z", "qx", "qy", "qz", "qw")
+_INTRINSICS = ("fx", "fy", "cx", "cy")  # The next columns, in recent versions.
 _POSE_ONLY = 7  # The columns before version 1.2.
 
 
@@ -42,7 +43,7 @@ def list_frames(source: Path, own_depth: bool, inverse: bool) -> Listing:
         frames = [replace(f, timestamp=row.number(0)) for f, row in zip(frames, rows, strict=True)]
 
     def read_cameras() -> Intrinsics:
-        if any(len(row.fields) < len(_COLUMNS) + 4 for row in rows):
+        if any(len(row.fields) < len(_COLUMNS + _INTRINSICS) for row in rows):
             return read_intrinsics(scan / _MATRIX)
         return {f.name: _camera(row) for f, row in zip(frames, rows, strict=True)}
 
@@ -66,7 +67,8 @@ def read_poses(path: Path, names: Sequence[str]) -> Trajectory:
     rows = _rows(path)
     values = np.array([row.numbers(finite=False)[: len(_COLUMNS)] for row in rows])
     poses = to_poses(Table(path, values[:, -_POSE_ONLY:], np.array([row.line for row in rows])))
-    return Trajectory(values[:, 0] if values.shape[1] > _POSE_ONLY else None, poses)
+    is_timed = values.shape[1] > _POSE_ONLY
+    return Trajectory(np.array([row.number(0) for row in rows]) if is_timed else None, poses)
 
 
 def _scan(source: Path) -> Path:
@@ -78,8 +80,9 @@ def _rows(path: Path) -> list[Row]:
     rows = list(below_headings(read_rows(path)))
     if not rows:
         raise SimSyncError(f"{path} lists no frames. Export the scan again.")
-    if (columns := named_columns(rows[0], _COLUMNS)) and columns != list(range(len(_COLUMNS))):
-        raise SimSyncError(f"{path} has its columns in another order than {', '.join(_COLUMNS)}.")
+    columns = named_columns(rows[0], _COLUMNS + _INTRINSICS) or named_columns(rows[0], _COLUMNS)
+    if columns and len({len(row.fields) for row in rows}) == 1:
+        rows = [replace(row, fields=tuple(row.fields[i] for i in columns)) for row in rows]
     width = _POSE_ONLY if len(rows[0].fields) == _POSE_ONLY else len(_COLUMNS)
     for number, row in enumerate(rows):
         if min(len(row.fields), len(_COLUMNS)) != width:

@@ -6,7 +6,7 @@ from simsync_torch.datasets.listing import Listing
 
 
 def recognises(source: Path) -> bool:
-    return source.is_file() and source.suffix != ".json"
+    return source.is_file() and source.suffix.lower() != ".json"
 
 
 def list_frames(source: Path, own_depth: bool, inverse: bool) -> Listing:
