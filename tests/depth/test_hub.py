@@ -111,7 +111,7 @@ def test_a_model_in_the_hubs_own_cache_needs_no_connection(server, tmp_path):
 )
 def test_a_failed_download_lists_other_ways_and_leaves_nothing(server, tmp_path, state, cause):
     vars(server).update(state)
-    with pytest.raises(SimSyncError, match=f"(?s){NAME}.*{cause}.*--depth FOLDER.*CHECKPOINT"):
+    with pytest.raises(SimSyncError, match=f"(?s){NAME}.*{cause}.*`depth=FOLDER`.*CHECKPOINT"):
         hub.model_folder(NAME)
     assert not any(path.is_file() for path in tmp_path.rglob("*"))
 

@@ -75,4 +75,4 @@ def test_a_polish_that_fails_still_writes_the_result(tmp_path):
 def test_a_missing_pycolmap_is_found_before_the_input_is_opened(tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "pycolmap", None)
     assert main(["run", "no such input", "--out", str(tmp_path), "--polish"]) == 2
-    assert "simsync-torch[colmap]" in capsys.readouterr().err
+    assert ".[colmap]" in capsys.readouterr().err
