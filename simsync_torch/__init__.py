@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from simsync_torch.model.simsync import SimSync as SimSync
     from simsync_torch.pipeline.reconstruct import Result as Result
     from simsync_torch.pipeline.reconstruct import reconstruct as reconstruct
+    from simsync_torch.scene.quality import Quality as Quality
     from simsync_torch.sync.layer import SyncLayer as SyncLayer
     from simsync_torch.sync.solution import Certificate as Certificate
     from simsync_torch.sync.solution import Solution as Solution
@@ -29,6 +30,7 @@ else:
         "Certificate": "sync.solution",
         "Estimate": "model.estimate",
         "Matches": "matching.matches",
+        "Quality": "scene.quality",
         "Result": "pipeline.reconstruct",
         "SimSync": "model.simsync",
         "Solution": "sync.solution",

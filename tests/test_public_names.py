@@ -7,8 +7,8 @@ import pytest
 
 PUBLIC = {
     "simsync_torch": """
-        Certificate Estimate Matches Result SimSync SimSyncError SimSyncWarning Solution SyncLayer
-        load_depth losses matching reconstruct robust save_depth""",
+        Certificate Estimate Matches Quality Result SimSync SimSyncError SimSyncWarning
+        Solution SyncLayer load_depth losses matching reconstruct robust save_depth""",
     "simsync_torch.losses": "anchor_loss depth_loss pose_loss reprojection_loss",
     "simsync_torch.matching": """
         DiskLightGlueMatcher Features FrameMatcher KorniaSiftMatcher Matcher SiftMatcher""",

@@ -1,4 +1,4 @@
-"""Find the camera poses of a recording, and certify them."""
+"""Find the camera poses of a recording, certify them, and judge them."""
 
 from __future__ import annotations
 
@@ -16,20 +16,21 @@ from simsync_torch.cli.terminal import progress_bars, say
 if TYPE_CHECKING:
     from simsync_torch.scene.reconstruction import Reconstruction
 
-NOTHING_SOLVED = 1
+NOTHING_SOLVED, NOT_TRUSTED = 1, 3
 MOST_REASONS, MOST_NAMES = 8, 3
 
 # Flag: (type, metavar, help). Defaults and checks stay with the stages.
 _FLAGS: dict[str, dict[str, tuple[Any, str, str]]] = {
     "input": {
-        "--intrinsics": (str, "fx,fy,cx,cy|FILE", "default: K.txt, a TUM camera's, or from EXIF"),
+        "--intrinsics": (str, "fx,fy,cx,cy|FILE", "default: K.txt, the data set's, or estimated"),
+        "--masks": (str, "FOLDER", "0 where nothing may be used (default: masks/ or alpha)"),
         "--frames": (str, "START:STOP:STEP", "the frames to use, as a Python slice"),
     },
     "depth": {
         "--depth": (
             str,
-            "FOLDER|CHECKPOINT|timm:NAME|hf:ID",
-            "default: the input's own maps, else Depth Anything V2 Small",
+            "FOLDER|CHECKPOINT|timm:NAME|hf:ID|none",
+            "default: the input's own maps, else Depth Anything V2 Small, else none",
         ),
         "--depth-kind": (str, "metric|relative|inverse", "default: metric, or the network's own"),
         "--depth-scale": (
@@ -42,7 +43,7 @@ _FLAGS: dict[str, dict[str, tuple[Any, str, str]]] = {
     },
     "matching": {
         "--graph": (str, "auto|neighbours|exhaustive|FILE", "the pairs to match (default: auto)"),
-        "--matcher": (str, "sift|kornia-sift|disk-lightglue", "default: sift"),
+        "--matcher": (str, "sift|kornia-sift|disk-lightglue|xfeat[:WEIGHTS]", "default: sift"),
         "--rank-by": (str, "timm:NAME", "rank matches by this encoder's features"),
         "--max-matches": (int, "COUNT", "the most matches a pair (default: 400)"),
         "--robust": (str, "teaser|gnc|gnc-global|none", "outlier rejection (default: teaser)"),
@@ -62,6 +63,10 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="where results go")
     parser.add_argument("--polish", action="store_true", help="add a bundle adjustment by pycolmap")
     parser.add_argument("--undistort", action="store_true", help="write centred pinhole images")
+    about = "the paper's method: poses from the depth as it is given"
+    parser.add_argument("--no-adjust", dest="adjust", action="store_false", help=about)
+    about = f"exit with status {NOT_TRUSTED} unless the result is certified and trusted"
+    parser.add_argument("--strict", action="store_true", help=about)
     for title, flags in _FLAGS.items():
         group = parser.add_argument_group(title)
         for flag, (kind, metavar, about) in flags.items():
@@ -72,7 +77,7 @@ def execute(args: Namespace, console: Console) -> int:
     start = time.perf_counter()
     from simsync_torch.pipeline.reconstruct import reconstruct
 
-    options = {key: value for key, value in vars(args).items() if key != "command"}
+    options = {key: value for key, value in vars(args).items() if key not in ("command", "strict")}
     with progress_bars() as progress:
         result = reconstruct(**options, progress=progress)
         notices = result.save(args.out)
@@ -83,6 +88,8 @@ def execute(args: Namespace, console: Console) -> int:
     say(console, f"Wrote {args.out} in {time.perf_counter() - start:.1f} s.")
     if result.solved.any():
         say(console, f"To look at it: simsync view {shlex.quote(str(args.out))}")
+    if args.strict and not (result.certificate.certified and result.quality.trusted):
+        return NOT_TRUSTED
     return 0 if result.solved.any() else NOTHING_SOLVED
 
 
@@ -99,9 +106,17 @@ def _summarise(result: Reconstruction, console: Console) -> None:
             f"gap {certificate.gap:.1e}"
         )
         if certificate.certified:
-            say(console, f"Certified globally optimal: {figures}.", "green")
+            say(console, f"Certified optimal for the depth that was lifted: {figures}.")
         else:
             say(console, f"Not certified, so better poses may exist: {figures}.", "yellow")
+        if result.quality.trusted:
+            error = result.quality.median_reprojection_error_px
+            verdict = (
+                f"Trusted: the images determine the poses, and reproject {error:.2f} pixels off."
+            )
+            say(console, verdict, "green")
+        for reason in result.quality.reasons:
+            say(console, f"Not trusted. {reason}", "red")
     else:
         say(
             console,

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from simsync_torch.errors import SimSyncError
 
+DEFAULT_MODEL = "depth-anything/Depth-Anything-V2-Small-hf"
 SILENCE_SECONDS = 8.0
 
 CONFIG, PREPROCESSOR = "config.json", "preprocessor_config.json"

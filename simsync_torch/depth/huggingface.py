@@ -15,7 +15,7 @@ from simsync_torch.depth.kinds import DepthKind
 from simsync_torch.depth.preprocessing import Preprocessing
 from simsync_torch.errors import SimSyncError
 
-DEFAULT_MODEL = "depth-anything/Depth-Anything-V2-Small-hf"
+DEFAULT_MODEL = hub.DEFAULT_MODEL
 
 _ARCHITECTURES = {
     "depth_anything": "DepthAnythingForDepthEstimation",

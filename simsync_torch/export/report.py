@@ -6,17 +6,25 @@ from pathlib import Path
 import numpy as np
 
 from simsync_torch.export import folder
+from simsync_torch.scene.quality import Quality
 from simsync_torch.scene.reconstruction import Reconstruction
+from simsync_torch.scene.recording import Frame
 from simsync_torch.scene.sparse import SparseModel
 
 
 def describe(reconstruction: Reconstruction, notices: list[str]) -> dict[str, object]:
     frames, edges, solved = reconstruction.frames, reconstruction.edges, reconstruction.solved
     used = reconstruction.inliers.any(1) & solved[edges].all(1)
+    quality = reconstruction.quality
     pairs = np.unique(edges[used], axis=0)
     return {
         "simsync_version": version("simsync-torch"),
         "certificate": {**vars(reconstruction.certificate), "trajectory": folder.TRAJECTORY},
+        "quality": {
+            "trusted": quality.trusted,
+            "reasons": quality.reasons,
+            "median_reprojection_error_px": quality.median_reprojection_error_px,
+        },
         "notices": [*reconstruction.notices, *notices],
         "settings": reconstruction.settings,
         "seconds": {stage: round(value, 3) for stage, value in reconstruction.seconds.items()},
@@ -38,10 +46,24 @@ def describe(reconstruction: Reconstruction, notices: list[str]) -> dict[str, ob
                 **({"quarter_turns": frame.quarter_turns} if frame.quarter_turns else {}),
                 "solved": solved[i],
                 "scale": reconstruction.scales[i],
-                **({} if solved[i] else {"reason": reconstruction.reasons[i]}),
+                **(
+                    _describe_solved(frame, quality, i)
+                    if solved[i]
+                    else {"reason": reconstruction.reasons[i]}
+                ),
             }
             for i, frame in enumerate(frames)
         ],
+    }
+
+
+def _describe_solved(frame: Frame, quality: Quality, index: int) -> dict[str, object]:
+    camera = frame.camera
+    assert camera is not None
+    return {
+        "intrinsics": [camera.fx, camera.fy, camera.cx, camera.cy],
+        "position_std": quality.position_std[index],
+        "rotation_std_deg": quality.rotation_std_deg[index],
     }
 
 

@@ -72,6 +72,18 @@ def drop_farthest(depth: Tensor, share: float) -> Tensor:
     return torch.where(depth <= ordered.gather(-1, last_kept[..., None])[..., None], depth, 0)
 
 
+def drop_cap(depth: Tensor) -> Tensor:
+    """Turn each [..., h, w] map's largest value into holes, if many pixels share it but not all.
+
+    Sensors, renderers and networks write such a cap for the sky, and for all beyond their range.
+    """
+    valid = has_depth(depth)
+    values = depth.detach().where(valid, 0)
+    capped = valid & (values >= (1 - 1e-4) * values.amax((-2, -1), keepdim=True))
+    share = capped.sum((-2, -1), keepdim=True) / valid.sum((-2, -1), keepdim=True)
+    return depth.where(~(capped & (share > 0.01) & (share < 0.9)), 0)
+
+
 def sample_depth(
     depth: Tensor,
     frames: Tensor,

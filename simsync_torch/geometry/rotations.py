@@ -11,6 +11,16 @@ def hat(vectors: Tensor) -> Tensor:
     return torch.stack([zero, -z, y, z, zero, -x, -y, x, zero], dim=-1).unflatten(-1, (3, 3))
 
 
+def exp_rotation(vectors: Tensor) -> Tensor:
+    """Rodrigues' formula, from rotation vectors [..., 3] to matrices [..., 3, 3]."""
+    turns, cross = (
+        torch.linalg.vector_norm(vectors, dim=-1)[..., None, None] / torch.pi,
+        hat(vectors),
+    )
+    identity = torch.eye(3, dtype=vectors.dtype, device=vectors.device)
+    return identity + turns.sinc() * cross + (turns / 2).sinc().square() / 2 * (cross @ cross)
+
+
 def axial(matrices: Tensor) -> Tensor:
     """The vectors v with [v]× = M − Mᵀ: [..., 3, 3] to [..., 3]."""
     skew = matrices - matrices.mT

@@ -23,8 +23,8 @@ from simsync_torch.matching.matches import Matches
 from simsync_torch.matching.ranking import Embedder, rank_matches
 from simsync_torch.matching.sift import SiftMatcher
 from simsync_torch.matching.verification import verify
-from simsync_torch.matching.workers import map_in_threads, single_threaded_blas
 from simsync_torch.progress import Progress, silent
+from simsync_torch.workers import map_in_threads, single_threaded_blas
 
 GRAPH_NAMES = ("auto", "neighbours", "exhaustive")
 

@@ -5,12 +5,14 @@ from collections.abc import Callable
 import cv2
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from simsync_torch.geometry.masks import resize_masks
 from simsync_torch.matching.descriptors import as_floats
 from simsync_torch.matching.features import Features
 
+_BLACK = 10  # of 255, above the noise of compression
 _MARGIN = 0.008  # of the diagonal. Nearer to a mask's edge, a feature may be the edge's own.
 
 
@@ -30,3 +32,22 @@ def detect_masked(detect: Callable[[Tensor], Features], image: Tensor, mask: Ten
     column, row = as_floats(features.keypoints).round().clip(0, (width - 1, height - 1)).T
     kept = clearance[row.astype(int), column.astype(int)] > _MARGIN * np.hypot(height, width)
     return features.select(torch.from_numpy(kept))
+
+
+def inside_black_bars(image: NDArray[np.uint8]) -> Tensor | None:
+    """[H, W] false on the black bars that pad an image [H, W, 3]; None if it has none.
+
+    A bar ends in an edge along its whole length, which the dark side of a picture does not.
+    """
+    spans = []
+    for lines in image[:, ::8].max(2), image[::8].max(2).T:
+        lit = np.flatnonzero(np.percentile(lines, 98, axis=1) > _BLACK)
+        if len(lit) < 8:
+            return None
+        first, last = lit[0], lit[-1]
+        first *= first > 2 and np.median(lines[first + 3]) > 2 * _BLACK
+        bar_follows = last < len(lines) - 3 and np.median(lines[last - 3]) > 2 * _BLACK
+        spans.append(slice(first, last + 1 if bar_follows else len(lines)))
+    inside = np.zeros(image.shape[:2], bool)
+    inside[spans[0], spans[1]] = True
+    return None if inside.all() else torch.from_numpy(inside)

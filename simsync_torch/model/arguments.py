@@ -5,16 +5,26 @@ import torch
 from torch import Tensor
 
 from simsync_torch.errors import SimSyncError
+from simsync_torch.geometry.camera import Camera
+from simsync_torch.io.calibration.fit import USUAL_FOCAL_LENGTH
 from simsync_torch.matching.matches import Matches
 from simsync_torch.sync.inputs import check_graph, check_tensor
 
 
-def batch_intrinsics(intrinsics: Tensor, images: Tensor, dtype: torch.dtype) -> Tensor:
+def usual_intrinsics(width: int, height: int) -> Tensor:
+    """[3, 3] the camera that adjustment starts from when it is told of none."""
+    focal = USUAL_FOCAL_LENGTH * max(width, height)
+    return torch.from_numpy(
+        Camera(width, height, focal, focal, (width - 1) / 2, (height - 1) / 2).matrix
+    )
+
+
+def batch_intrinsics(intrinsics: Tensor | None, images: Tensor, dtype: torch.dtype) -> Tensor:
     """[B, N, 3, 3] camera matrices for [..., N, 3, H, W] images."""
     if intrinsics is None:
         raise SimSyncError(
             "intrinsics is missing. Give the camera matrix [[fx, 0, cx], [0, fy, cy], [0, 0, 1]] "
-            "in the images' pixels."
+            "in the images' pixels, or let SimSync(adjust=True) estimate it."
         )
     check_tensor("intrinsics", intrinsics)
     wanted = (*images.shape[:-3], 3, 3)

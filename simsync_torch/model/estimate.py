@@ -1,15 +1,30 @@
 """What the model returns."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from simsync_torch.geometry.keypoints import remove_lens
 from simsync_torch.geometry.lifting import Correspondences
 from simsync_torch.matching.matches import Matches
-from simsync_torch.model.chain import Outcome
-from simsync_torch.sync.solution import Certificate, Solution
+from simsync_torch.model.outcome import Outcome
+from simsync_torch.record import Record
+from simsync_torch.scene.quality import Quality, assess
+from simsync_torch.sync.solution import Solution
+
+
+@dataclass(frozen=True)
+class Circumstances(Record):
+    """What judging an estimate needs to know of its call."""
+
+    usable: Tensor  # [..., E, K] the matches that are neither padding nor masked
+    image_size: Tensor  # [..., N, 2]
+    num_frames: Tensor  # [...]
+    metric: bool
+    lens_is_known: bool
 
 
 @dataclass(frozen=True)
@@ -17,8 +32,8 @@ class Estimate(Solution):
     """A `Solution`, with what it was computed from.
 
     Attributes:
-        depth: [..., N, h, w] z-depth as it was lifted, refinement included. Times `scales`, it is
-            in the unit of `poses`.
+        depth: [..., N, h, w] z-depth as it was lifted, refinement and adjustment included. Times
+            `scales`, it is in the unit of `poses`. Without any depth it is one pixel of 0.
         matches: all matches, before outliers were rejected. They can be passed in again.
         inliers: [..., E, K], true for the matches that the poses rest on.
         points_i, points_j: [..., E, K, 3] the matches, lifted in their own cameras. Always finite.
@@ -26,6 +41,9 @@ class Estimate(Solution):
         confidence: [..., N, h, w] as the network or the caller gave it, or None.
         given_depth_i, given_depth_j: [..., E, K] z at the matches before any correction, outliers
             included; 0 for padding, holes and masks. Differentiable.
+        distortion: [..., N] the radial distortion k1, if the intrinsics were estimated.
+        adjusted: [...] with `adjust`: false for a clip where it failed, and the poses are the
+            layer's from the given depth.
     """
 
     depth: Tensor
@@ -37,6 +55,53 @@ class Estimate(Solution):
     confidence: Tensor | None = None
     given_depth_i: Tensor | None = None
     given_depth_j: Tensor | None = None
+    distortion: Tensor | None = None
+    adjusted: Tensor | None = None
+    _circumstances: Circumstances | None = None
+
+    @cached_property
+    def quality(self) -> Quality:
+        """The verdict on each clip. It is worked out when it is first read."""
+        if self.poses.ndim == 3:
+            return Estimate.stack([self]).quality[0]
+        at, shape = self._circumstances or self._guess_circumstances(), self.solved.shape
+        edges = self.matches.edges.to(self.solved.device, torch.long).expand(
+            *at.usable.shape[:2], 2
+        )
+        pixels = (
+            part.to(self.points_i) for part in (self.matches.keypoints_i, self.matches.keypoints_j)
+        )
+        depth = (part[..., 2] * self.inliers for part in (self.points_i, self.points_j))
+        lifted = Correspondences.from_pairs(
+            (next(pixels), next(pixels)),
+            (next(depth), next(depth)),
+            edges.clamp(0, shape[1] - 1),
+            at.usable.to(self.points_i),
+            self.intrinsics,
+            at.image_size,
+            at.num_frames,
+        )
+        if self.distortion is not None:
+            lifted = remove_lens(lifted, pad(self.distortion.view(-1, 1), (1, 0)))
+        given = lifted.depth
+        if self.given_depth_i is not None and self.given_depth_j is not None:
+            given = torch.stack([self.given_depth_i, self.given_depth_j], dim=-1).flatten()
+        # Stacked clips have these as lists.
+        metric, known = (
+            torch.tensor(flag, device="cpu").all() for flag in (at.metric, at.lens_is_known)
+        )
+        groups = edges.new_full(shape, -1 if known else 0)
+        return assess(
+            lifted, given if given.any() else None, self, self.inliers, groups, bool(metric)
+        )
+
+    def _guess_circumstances(self) -> Circumstances:
+        """For an estimate that was stored without them."""
+        usable, size = (
+            self.matches.weights.to(self.solved.device) > 0,
+            2 * self.intrinsics[..., :2, 2] + 1,
+        )
+        return Circumstances(usable, size, torch.ones_like(self.solved).sum(-1), False, True)
 
 
 def assemble(
@@ -45,12 +110,16 @@ def assemble(
     depth: Tensor,
     confidence: Tensor | None,
     matches: Matches,
+    metric: bool,
+    lens_is_known: bool,
 ) -> Estimate:
     """A batched estimate. Frames that are padding in every clip are added, unsolved."""
     solution, lifted = outcome.solution, outcome.lifted
     batch, missing = len(depth), depth.shape[1] - solution.solved.shape[1]
     identities = torch.eye(4, dtype=solution.poses.dtype, device=depth.device)
-    given = matched.depth.view(matched.ends.shape) * (matched.weights > 0)[..., None]
+    usable, lengths = matched.weights > 0, matched.num_frames
+    assert lengths is not None
+    given = matched.depth.view(matched.ends.shape) * usable[..., None]
     return Estimate(
         poses=torch.cat([solution.poses, identities.expand(batch, missing, 4, 4)], dim=1),
         scales=pad(solution.scales, (0, missing), value=1.0),
@@ -65,11 +134,12 @@ def assemble(
         confidence=confidence,
         given_depth_i=given[..., 0],
         given_depth_j=given[..., 1],
+        distortion=None if lens_is_known else outcome.distortion,
+        adjusted=outcome.adjusted,
+        _circumstances=Circumstances(usable, lifted.image_size, lengths, metric, lens_is_known),
     )
 
 
 def unbatch(estimate: Estimate) -> Estimate:
     """The only item of a batch. The matches stay as the caller gave them."""
-    certificate = Certificate(*(part[0] for part in vars(estimate.certificate).values()))
-    first = {name: part[0] for name, part in vars(estimate).items() if isinstance(part, Tensor)}
-    return replace(estimate, certificate=certificate, **first)  # type: ignore[arg-type]
+    return replace(replace(estimate, matches=None)[0], matches=estimate.matches)  # type: ignore[arg-type]

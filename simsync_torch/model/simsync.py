@@ -13,33 +13,39 @@ from simsync_torch.depth.kinds import DepthKind, check_kind, to_depth
 from simsync_torch.depth.load import load_depth
 from simsync_torch.eager import eager
 from simsync_torch.errors import SimSyncError, SimSyncWarning, check_choice, check_count
-from simsync_torch.geometry.lifting import (
-    drop_farthest,
-)
+from simsync_torch.geometry.lifting import drop_cap, drop_farthest
 from simsync_torch.geometry.masks import resize_masks
 from simsync_torch.matching.checks import check_images, check_masks
 from simsync_torch.matching.frame_matcher import FrameMatcher
 from simsync_torch.matching.matches import Matches
-from simsync_torch.model.arguments import batch_intrinsics, batch_maps, batch_matches
+from simsync_torch.model.arguments import (
+    batch_intrinsics,
+    batch_maps,
+    batch_matches,
+    usual_intrinsics,
+)
 from simsync_torch.model.chain import Chain
 from simsync_torch.model.estimate import Estimate, assemble, unbatch
 from simsync_torch.model.network import declared_kind, predict_maps
 from simsync_torch.model.sampling import sample_matches
+from simsync_torch.model.warnings import warn_once
 from simsync_torch.robust.filter import METHODS, Method, OutlierFilter
 from simsync_torch.sync.layer import SyncLayer
 from simsync_torch.sync.solve import check_size
 
 Lengths = int | Sequence[int] | Tensor | None
 T = TypeVar("T")
+NO_DEPTH = "none"
 
 
 class SimSync(nn.Module):
-    """Match images, lift the matches with a depth network, reject outliers, and solve.
+    """Match images, lift the matches with a depth network, reject outliers, solve, and adjust.
 
     Args:
         depth: a module from images [M, 3, H, W] in [0, 1] to maps [M, h, w] or [M, 1, h, w], or to
             a dict of "depth" and "confidence"; or a name for `load_depth`.
-            Without one, every call must bring its own depth maps.
+            Without one, a call brings its own depth maps. With "none" or with `adjust`, a call
+            that has none gets its depth from pairs of views.
         layer: `SyncLayer()` by default.
         depth_kind: what the maps hold. By default a network's `depth_kind` attribute, else
             "relative"; and "metric" for maps that are passed to a model without a network.
@@ -48,7 +54,11 @@ class SimSync(nn.Module):
         refine: steps of refinement of each frame's depth. By default only inverse depth is refined.
         drop_farthest: the share of each map's farthest pixels to ignore. The paper drops 0.1.
         chunk_size: the most images that the network sees at once.
+        adjust: correct the depth by bundle adjustment from the layer's poses, and solve again.
     """
+
+    adjust: bool = False
+    _needs_depth: bool = True
 
     def __init__(
         self,
@@ -61,6 +71,7 @@ class SimSync(nn.Module):
         refine: int | None = None,
         drop_farthest: float = 0.0,
         chunk_size: int = 32,
+        adjust: bool = False,
     ) -> None:
         super().__init__()
         self.layer = _stage("layer", layer, SyncLayer)
@@ -78,7 +89,8 @@ class SimSync(nn.Module):
         self._kind_is_given: bool = depth_kind is not None
         self.depth_kind: DepthKind = check_kind("metric" if depth_kind is None else depth_kind)
         self.network: nn.Module | None = None
-        if depth is not None:
+        self.adjust, self._needs_depth = bool(adjust), depth != NO_DEPTH
+        if depth is not None and self._needs_depth:
             self._set_network(depth)
 
     def _set_network(self, depth: nn.Module | str | os.PathLike[str]) -> None:
@@ -105,7 +117,7 @@ class SimSync(nn.Module):
     def forward(
         self,
         images: Tensor,
-        intrinsics: Tensor,
+        intrinsics: Tensor | None = None,
         matches: Matches | None = None,
         depth: Tensor | None = None,
         num_frames: Lengths = None,
@@ -117,7 +129,8 @@ class SimSync(nn.Module):
 
         Args:
             images: [..., N, 3, H, W] RGB, uint8 or float in [0, 1].
-            intrinsics: broadcasts against [..., N, 3, 3], in the images' pixels.
+            intrinsics: broadcasts against [..., N, 3, 3], in the images' pixels. With `adjust` it
+                may be None: each clip's focal length and radial distortion are then estimated.
             matches: from `match` or from elsewhere. By default they are computed now.
             depth: [..., N, h, w] maps to use in place of the network's. They hold z, unless the
                 model was given a `depth_kind`.
@@ -127,10 +140,11 @@ class SimSync(nn.Module):
                 multiplied by 1 / (1/cᵢ + 1/cⱼ).
         """
         lengths = self._check(images, num_frames)
-        if depth is None:
+        maps, kind = None, None
+        if depth is None and (self.network is not None or (self._needs_depth and not self.adjust)):
             (maps, predicted), kind = self._predict(images), self.depth_kind
             confidence = predicted if confidence is None else confidence
-        else:
+        elif depth is not None:
             maps = batch_maps("depth", depth, images.shape[:-3]).to(images.device)
             kind = self.depth_kind
             if kind == "inverse" and not self._kind_is_given:
@@ -150,25 +164,30 @@ class SimSync(nn.Module):
                 'Build it as SimSync(depth="hf:ID" or a module), or pass depth= to the call.'
             )
         maps, confidence = predict_maps(self.network, images.flatten(0, -4), self.chunk_size)
-        frames = images.shape[:-3]
-        return maps.unflatten(0, frames), None if confidence is None else confidence.unflatten(
-            0, frames
-        )
+        if confidence is not None:
+            confidence = confidence.unflatten(0, images.shape[:-3])
+        return maps.unflatten(0, images.shape[:-3]), confidence
 
     @eager
     def _estimate(
         self,
         images: Tensor,
-        intrinsics: Tensor,
+        intrinsics: Tensor | None,
         matches: Matches | None,
-        maps: Tensor,
-        kind: DepthKind,
+        maps: Tensor | None,
+        kind: DepthKind | None,
         lengths: list[int],
         masks: Tensor | None,
         confidence: Tensor | None,
     ) -> Estimate:
-        dtype = torch.promote_types(maps.dtype, torch.float32)
-        cameras = batch_intrinsics(intrinsics, images, dtype)
+        if maps is None:
+            maps = images.new_zeros(*images.shape[:-3], 1, 1, dtype=torch.float32)
+        size, known = (images.shape[-1], images.shape[-2]), intrinsics is not None
+        if self.adjust and not known:
+            intrinsics = usual_intrinsics(*size)
+        cameras = batch_intrinsics(
+            intrinsics, images, torch.promote_types(maps.dtype, torch.float32)
+        )
         if matches is None:
             matches = self.match(images, lengths if images.ndim == 5 else lengths[0], masks=masks)
         batch = batch_matches(matches, images, lengths)
@@ -183,12 +202,23 @@ class SimSync(nn.Module):
                 maps = maps.where(
                     resize_masks(masks, maps.shape[-2:]), torch.nan if kind == "inverse" else 0
                 )
-            depth = drop_farthest(to_depth(maps, kind), self.drop_farthest)
-            size = images.shape[-1], images.shape[-2]
+            depth = self._to_depth(maps, kind)
             matched = sample_matches(batch, depth, confidence, masks, cameras, size, lengths)
-            outcome = Chain(self.layer, self.robust, kind, self.refine)(matched)
-            estimate = assemble(outcome, matched, depth, confidence, matches)
+            groups = None if known else batch.edges.new_zeros(cameras.shape[:2])
+            outcome = Chain(self.layer, self.robust, kind, self.refine, self.adjust)(
+                matched, groups
+            )
+            estimate = assemble(
+                outcome, matched, depth, confidence, matches, kind == "metric", known
+            )
+            said = vars(self).setdefault("_warned", set())
+            warn_once(said, images, None if kind is None else depth, matched, estimate)
         return estimate if images.ndim == 5 else unbatch(estimate)
+
+    def _to_depth(self, maps: Tensor, kind: DepthKind | None) -> Tensor:
+        """[..., h, w] maps as z, without the pixels that are too far to believe."""
+        depth = to_depth(maps, kind or "metric")
+        return drop_farthest(drop_cap(depth) if self.adjust else depth, self.drop_farthest)
 
 
 def _stage(name: str, given: T | None, kind: type[T]) -> T:

@@ -8,18 +8,19 @@ import torch
 
 from simsync_torch.datasets.bal import bal_views, shared_points
 from simsync_torch.datasets.opening import open_recording, parse_frames
+from simsync_torch.depth import hub
 from simsync_torch.errors import SimSyncError, check_count
 from simsync_torch.export.outputs import check_destination
 from simsync_torch.geometry.camera import Camera
 from simsync_torch.geometry.lifting import Correspondences
 from simsync_torch.io.formats.bal import is_bal, read_bal
 from simsync_torch.matching.frozen import check_device
-from simsync_torch.model.simsync import SimSync
+from simsync_torch.model.simsync import NO_DEPTH, SimSync
 from simsync_torch.pipeline.observe import observe
 from simsync_torch.pipeline.settings import Settings
 from simsync_torch.progress import Progress, Stopwatch, silent
 from simsync_torch.scene.reconstruction import MatchedViews
-from simsync_torch.scene.recording import Frame
+from simsync_torch.scene.recording import Frame, Recording
 from simsync_torch.sync.solve import check_size
 
 
@@ -75,16 +76,15 @@ def match_input(
         depth_kind=settings.depth_kind,
         depth_scale=settings.depth_scale,
         own_depth=settings.depth is None,
+        guess_intrinsics=settings.adjust,
+        masks=settings.masks,
     )
     if out is not None:
         check_destination(recording, out)
     check_size(model.layer.solver, len(recording.frames))
     model.matcher = settings.build_matcher([frame.name for frame in recording.frames], device)
-    if not recording.has_depth:  # Last, since it may be a download.
-        from simsync_torch.depth.huggingface import DEFAULT_MODEL
-
-        settings = replace(settings, depth=(network := settings.depth or f"hf:{DEFAULT_MODEL}"))
-        model._set_network(network)
+    if not recording.has_depth and settings.depth != NO_DEPTH:  # Last, since it may be a download.
+        recording, settings = _with_network(recording, settings, model)
     model.eval().to(device)
     seconds.lap("open")
 
@@ -99,9 +99,37 @@ def match_input(
     return Matched(recording, *read, *graph, seconds, model, settings)
 
 
+def _with_network(
+    recording: Recording, settings: Settings, model: SimSync
+) -> tuple[Recording, Settings]:
+    """Load the network that was named, or else the default one if it can be had."""
+    name = settings.depth or f"hf:{hub.DEFAULT_MODEL}"
+    try:
+        if settings.depth is None:
+            hub.model_folder(hub.DEFAULT_MODEL)
+    except SimSyncError:
+        notice = (
+            f"The depth network {name} could not be downloaded, so depth comes from pairs of "
+            "views, as with `depth='none'`."
+        )
+        return replace(recording, notices=(*recording.notices, notice)), replace(
+            settings, depth=NO_DEPTH
+        )
+    model._set_network(name)
+    return recording, replace(settings, depth=name)
+
+
 def _match_bal(settings: Settings, model: SimSync, seconds: Stopwatch) -> Matched:
     plain = Settings(settings.input)
-    for name in ("intrinsics", "depth", "depth_scale", "drop_farthest", "matcher", "rank_by"):
+    for name in (
+        "intrinsics",
+        "depth",
+        "depth_scale",
+        "drop_farthest",
+        "masks",
+        "matcher",
+        "rank_by",
+    ):
         if getattr(settings, name) != getattr(plain, name):
             raise SimSyncError(
                 f"`{name}` does not apply to {settings.input}: a BAL file brings its own cameras, "

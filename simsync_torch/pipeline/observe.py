@@ -8,15 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from simsync_torch.depth.kinds import to_depth
 from simsync_torch.geometry.camera import Camera
-from simsync_torch.geometry.lifting import drop_farthest, sample_confidence, sample_depth
+from simsync_torch.geometry.lifting import sample_confidence, sample_depth
+from simsync_torch.geometry.masks import resize_masks
 from simsync_torch.matching.features import Features
-from simsync_torch.matching.workers import map_in_threads
+from simsync_torch.matching.masking import inside_black_bars
 from simsync_torch.model.network import predict_maps
 from simsync_torch.model.simsync import SimSync
 from simsync_torch.scene.reconstruction import View
 from simsync_torch.scene.recording import FrameError, Recording
+from simsync_torch.workers import map_in_threads
 
 CLOUD_POINTS = 600_000
 """Of all frames together, within the range below for each."""
@@ -37,6 +38,7 @@ class Observation:
 @dataclass(frozen=True)
 class _Decoded:
     image: Tensor  # [3, H, W] uint8
+    mask: Tensor | None
     camera: Camera
     features: Features
 
@@ -46,19 +48,20 @@ def observe(recording: Recording, model: SimSync, device: torch.device) -> Itera
     cloud_size = int(np.clip(CLOUD_POINTS // len(recording.frames), *CLOUD_POINTS_PER_FRAME))
 
     def with_depth(frame: _Decoded, maps: Tensor, confidence: Tensor | None = None) -> Observation:
-        depth = drop_farthest(to_depth(maps.float().cpu(), model.depth_kind), model.drop_farthest)
-        return _observation(frame, depth, confidence, cloud_size)
+        return _observation(frame, _usable_depth(model, maps, frame.mask), confidence, cloud_size)
 
     def read(index: int) -> _Decoded | Observation:
         try:
-            image = torch.from_numpy(np.require(recording.image(index), requirements="W"))
-            maps = recording.depth(index) if model.network is None else None
+            image, mask = read_frame(recording, index, model.adjust)
+            maps = torch.from_numpy(recording.depth(index)) if recording.has_depth else None
         except FrameError as error:
             return _unreadable(str(error))
-        camera, image = recording.frames[index].camera, image.permute(2, 0, 1)
+        camera = recording.frames[index].camera
         assert camera is not None
-        frame = _Decoded(image, camera, model.matcher.detect(image))
-        return frame if maps is None else with_depth(frame, torch.from_numpy(maps))
+        frame = _Decoded(image, mask, camera, model.matcher.detect(image, mask))
+        if model.network is not None:
+            return frame
+        return with_depth(frame, torch.full((1, 1), torch.nan) if maps is None else maps)
 
     frames = map_in_threads(read, range(len(recording.frames)), torch.get_num_threads())
     for chunk in _chunks(frames, model.chunk_size):
@@ -72,6 +75,31 @@ def observe(recording: Recording, model: SimSync, device: torch.device) -> Itera
         yield from map(
             with_depth, waiting, maps, [None] * len(maps) if confidence is None else confidence
         )
+
+
+def read_frame(recording: Recording, index: int, crop: bool) -> tuple[Tensor, Tensor | None]:
+    """A frame's image [3, H, W], and its mask if it has one. With `crop`, black bars are masked."""
+    pixels, given = np.require(recording.image(index), requirements="W"), recording.mask(index)
+    mask = None if given is None else torch.from_numpy(given.copy())
+    if crop and (inside := inside_black_bars(pixels)) is not None:
+        mask = inside if mask is None else inside & resize_masks(mask, inside.shape)
+    return torch.from_numpy(pixels).permute(2, 0, 1), mask
+
+
+@torch.no_grad()
+def read_depth(recording: Recording, index: int, model: SimSync, device: torch.device) -> Tensor:
+    """A frame's z [h, w] once more, as `observe` had it."""
+    image, mask = read_frame(recording, index, model.adjust)
+    if model.network is None:
+        return _usable_depth(model, torch.from_numpy(recording.depth(index)), mask)
+    return _usable_depth(model, predict_maps(model.network, image[None].to(device), 1)[0][0], mask)
+
+
+def _usable_depth(model: SimSync, maps: Tensor, mask: Tensor | None) -> Tensor:
+    maps = maps.float().cpu()
+    if mask is not None:
+        maps = maps.where(resize_masks(mask, maps.shape), torch.nan)
+    return model._to_depth(maps, model.depth_kind)
 
 
 def _chunks(

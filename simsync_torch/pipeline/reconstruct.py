@@ -25,7 +25,8 @@ class Result:
     Attributes:
         poses, scales, solved, certificate: as in a `Solution`, in float64 on the CPU. The
             certificate is for the solved frames.
-        intrinsics: [N, 3, 3], NaN for a frame that could not be read.
+        quality: the verdict, which the certificate is not.
+        intrinsics: [N, 3, 3] as given or estimated, NaN for a frame that could not be read.
         names: the frames' names.
         notices: what was assumed or left out, as sentences.
     """
@@ -36,7 +37,7 @@ class Result:
         self.poses, self.scales, self.solved = (torch.from_numpy(a.copy()) for a in arrays)
         cameras = [f.camera.matrix if f.camera else np.full((3, 3), np.nan) for f in scene.frames]
         self.intrinsics = torch.from_numpy(np.array(cameras))
-        self.certificate = scene.certificate
+        self.certificate, self.quality = scene.certificate, scene.quality
         self.names, self.notices = [frame.name for frame in scene.frames], list(scene.notices)
 
     def save(self, out: str | os.PathLike[str]) -> list[str]:
@@ -57,6 +58,7 @@ def reconstruct(
     out: str | os.PathLike[str] | None = None,
     polish: bool = False,
     undistort: bool = False,
+    strict: bool = False,
     progress: Progress = silent,
     **options: Any,
 ) -> Result:
@@ -66,6 +68,7 @@ def reconstruct(
         out: a folder that you mean to `save` to. It is checked before the work, and not written.
         polish: let `save` add a bundle adjustment by pycolmap.
         undistort: let `save` write centred pinhole images, and a model that fits them.
+        strict: raise an error unless the result is certified and trusted.
         progress: wraps each long loop, as `progress(items, description, total)`.
         options: the other flags of `simsync run`, such as `depth_kind="inverse"`.
     """
@@ -77,9 +80,12 @@ def reconstruct(
     check_options(Path(out) if out else None, not is_bal(Path(input)), undistort=undistort)
     given = {name: _as_typed(name, value) for name, value in options.items() if value is not None}
     matched = match_input(Settings(Path(input), **given), Path(out) if out else None, progress)
-    return Result(
-        solve_matched(matched, progress), {"polish": polish, "undistort": undistort}, progress
-    )
+    saving = {"polish": polish, "undistort": undistort}
+    result = Result(solve_matched(matched, progress), saving, progress)
+    if strict and not (result.certificate.certified and result.quality.trusted):
+        reasons = " ".join(result.quality.reasons) or "It is not certified."
+        raise SimSyncError(f"`strict` refuses this result. {reasons}")
+    return result
 
 
 def _as_typed(name: str, value: Any) -> Any:

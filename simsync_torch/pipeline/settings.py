@@ -12,7 +12,7 @@ from simsync_torch.errors import SimSyncError
 from simsync_torch.io.formats.pairs import read_pairs
 from simsync_torch.matching.choices import build_matcher
 from simsync_torch.matching.frame_matcher import GRAPH_NAMES, FrameMatcher
-from simsync_torch.model.simsync import SimSync
+from simsync_torch.model.simsync import NO_DEPTH, SimSync
 from simsync_torch.robust.filter import Method
 from simsync_torch.sync.layer import ScaleMode, Solver, SyncLayer
 
@@ -37,12 +37,14 @@ class Settings:
     scale_weight: float = 0.0
     solver: Solver = "lowrank"
     refine: int | None = None
+    adjust: bool = True
+    masks: str | None = None
     device: str = "cpu"
 
     @property
     def depth_folder(self) -> Path | None:
         """`depth`, if it names a folder of maps and not a network."""
-        if self.depth is None or self.depth.startswith(("timm:", "hf:")):
+        if self.depth is None or self.depth == NO_DEPTH or self.depth.startswith(("timm:", "hf:")):
             return None
         path = Path(self.depth).expanduser()
         if not path.exists():
@@ -62,6 +64,7 @@ class Settings:
             robust=self.robust,
             refine=self.refine,
             drop_farthest=self.drop_farthest,
+            adjust=self.adjust,
         )
 
     def build_graph(self, names: list[str]) -> str | NDArray[np.int64]:

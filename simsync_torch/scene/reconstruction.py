@@ -1,11 +1,12 @@
 """The result of a run on a recording, ready to be written."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
+from simsync_torch.scene.quality import Quality
 from simsync_torch.scene.recording import Frame, Recording
 from simsync_torch.sync.solution import Certificate
 
@@ -51,3 +52,12 @@ class Reconstruction(MatchedViews):
     false_edges: NDArray[np.bool_]  # [E] dropped for contradicting the rest of the graph
     settings: dict[str, object]  # plain JSON values
     notices: Sequence[str]
+    quality: Quality
+    read_depth: Callable[[int], NDArray[np.float32]] | None = field(default=None, repr=False)
+
+    def depth_map(self, i: int) -> NDArray[np.float32] | None:
+        """Solved frame i's z [h, w] in the poses' unit, 0 for holes; None if there are no maps.
+
+        It is read or predicted again, and is upright, masked, corrected and not undistorted.
+        """
+        return None if self.read_depth is None else self.read_depth(i)

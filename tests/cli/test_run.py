@@ -63,7 +63,8 @@ def test_lost_frames_are_left_out_with_their_reasons(room, tmp_path, capsys):
     blank(room, 0)
     (room / "images" / "000003.png").write_bytes(b"not an image")
     Image.fromarray(np.zeros((180, 240), np.uint16)).save(room / "depth" / "000005.png")
-    status, report = run(room, tmp_path / "out")
+    assert ss.reconstruct(room).solved[5]  # Adjustment gives it depth from its neighbours.
+    status, report = run(room, tmp_path / "out", "--no-adjust")
     reasons = {
         i: frame["reason"] for i, frame in enumerate(report["frames"]) if not frame["solved"]
     }
@@ -128,7 +129,7 @@ def test_a_checkpoint_takes_the_place_of_the_inputs_depth(room, tmp_path):
     ss.save_depth(network, tmp_path / "network.ckpt")
     (room / "images" / "000003.png").write_bytes(b"")
     with pytest.warns(ss.SimSyncWarning, match="untrained"):
-        result = ss.reconstruct(room, depth=tmp_path / "network.ckpt")._scene
+        result = ss.reconstruct(room, depth=tmp_path / "network.ckpt", adjust=False)._scene
     assert result.solved.sum() == 7
     assert np.ptp(result.views[0].cloud[:, 2]) < 0.5  # The room's own depth spans metres.
 
@@ -172,7 +173,7 @@ def test_a_bad_flag_is_named_and_exits_with_2(room, tmp_path, capsys, flags, mes
 def test_missing_input_and_intrinsics_are_named_in_plain_text(room, tmp_path, capsys):
     (room / "K.txt").unlink()
     for source, message in (room, "--intrinsics"), (tmp_path / "a\x1b[2Jb", r"a\x1b[2Jb does not"):
-        assert main(["run", str(source), "--out", str(tmp_path / "out")]) == 2
+        assert main(["run", str(source), "--out", str(tmp_path / "out"), "--no-adjust"]) == 2
         assert message in capsys.readouterr().err
 
 

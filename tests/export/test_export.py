@@ -99,7 +99,8 @@ def test_the_report_is_strict_json_with_every_frame(written):
     assert [frame["solved"] for frame in report["frames"]] == [True, True, False, True, True, True]
     assert report["frames"][2]["reason"] == "no matches"
     last = {"name": "5.png", "index": 5, "timestamp": 15, "solved": True, "scale": 1.5}
-    assert report["frames"][5] == last
+    spread = {"position_std": 0.5, "rotation_std_deg": 0.5}
+    assert report["frames"][5] == last | spread | {"intrinsics": [300, 310, 158, 121]}
     assert report["dropped_edges"] == [["0.png", "1.png"]]
     assert report["settings"] == {"scale": "staged", "bound": None}
     assert report["seconds"].keys() == {"solve", "export"}

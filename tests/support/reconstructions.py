@@ -6,6 +6,7 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from simsync_torch.geometry.camera import Camera
+from simsync_torch.scene.quality import Quality
 from simsync_torch.scene.reconstruction import Reconstruction, View
 from simsync_torch.scene.recording import Frame
 from simsync_torch.sync.solution import Certificate
@@ -62,4 +63,5 @@ def make_reconstruction(count=6, *, recording=None, cameras=None, poses=None, po
         settings={"scale": "staged"},
         seconds={"solve": 0.5},
         notices=["A notice."],
+        quality=Quality(torch.tensor(True), [], torch.tensor(0.25), *torch.full((3, count), 0.5)),
     )

@@ -20,7 +20,7 @@ from simsync_torch.scene.recording import FrameError
 _OFFSET_WARNED = 0.07
 _OFFSET_REFUSED = 0.15
 _MIN_FOCAL_LENGTH = 0.1  # Of the longer side: a field of view of 157°.
-_USUAL_FOCAL_LENGTH = 0.85  # A field of view of 61°, between a phone's and a camera's.
+USUAL_FOCAL_LENGTH = 0.85  # A field of view of 61°, between a phone's and a camera's.
 
 _CLOCKWISE = Orientation.from_exif(6)  # What a phone that is held upright does to its sensor.
 
@@ -106,7 +106,7 @@ def fit_exif(headers: Sequence[Header], guess: bool) -> tuple[Fitted, list[str]]
     fitted: Fitted = []
     for header in headers:
         width, height = header.size
-        if focal := header.focal_length or guess * _USUAL_FOCAL_LENGTH * max(width, height):
+        if focal := header.focal_length or guess * USUAL_FOCAL_LENGTH * max(width, height):
             centre = (width - 1) / 2, (height - 1) / 2
             fitted.append(Fit(Camera(width, height, focal, focal, *centre)))
         else:

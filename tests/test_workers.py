@@ -2,7 +2,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from threadpoolctl import threadpool_info
 
-from simsync_torch.matching.workers import single_threaded_blas
+from simsync_torch.workers import single_threaded_blas
 
 
 def test_blas_gets_its_threads_back_when_the_first_caller_leaves_first():

@@ -1,0 +1,1 @@
+"""Bundle adjustment: batched over clips, on the inputs' device, and sparse when large."""

@@ -1,0 +1,106 @@
+"""What the normal equations say of some poses: how certain they are, and where they would go."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from simsync_torch.bundle.adjust import Bundle
+from simsync_torch.bundle.problem import LENS, SCALE, Observations, Points
+from simsync_torch.bundle.reduced import ReducedSystem
+from simsync_torch.bundle.solve import NormalEquations
+from simsync_torch.bundle.tiles import Tiles
+from simsync_torch.geometry.segments import segment_size, segment_sum
+
+_SAMPLES = 128  # of the poses' errors, which gives their standard deviations to about 5%
+_DAMPING = 1e-10
+_MEDIAN_IN_SIGMAS = 1.177  # of the length of a Gaussian error in a plane
+_CORRELATION = 1.5
+"""Keypoints' errors are not independent. This factor makes rendered poses' errors fit."""
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """In the bundle's unit, and without what only moves, turns or scales the whole trajectory.
+
+    Attributes:
+        position_std, rotation_std: [B, N] root mean squares of the error's length and angle.
+        focal_std: [B, N] relative; 0 for a known lens.
+        shift: [B] how far a Gauss-Newton step would move the cameras, as a root mean square.
+        lens_shift: [B] the same, if every frame's lens were free.
+        lens_gain: [B] the share of the cost that this freedom would remove, beyond chance.
+        lens_step: [B, N, 2] what it would add to φ and k1.
+    """
+
+    position_std: Tensor
+    rotation_std: Tensor
+    focal_std: Tensor
+    shift: Tensor
+    lens_shift: Tensor
+    lens_gain: Tensor
+    lens_step: Tensor
+
+
+def sensitivity(bundle: Bundle, seen: Observations, points: Points) -> Sensitivity:
+    """Linearise once, with the points at their optimum."""
+    groups, problem = bundle.lens_groups, bundle.problem(seen)
+    (batch, frames), tiles = groups.shape, Tiles(seen, groups.numel())
+    damping = torch.full_like(bundle.diagonal, _DAMPING)
+    equations = NormalEquations(problem, tiles, (bundle.cameras, points), LENS.stop, damping)
+    each = torch.arange(frames, device=groups.device).expand(batch, -1)
+    stated, free = (ReducedSystem(tiles.pairs, g).factor(equations.blocks) for g in (groups, each))
+
+    measurements = 2 * segment_size(seen.item, batch)
+    item = seen.item.new_zeros(len(points.origins)).scatter_(0, seen.point, seen.item)
+    redundancy = (measurements - 3 * segment_size(item, batch) - 6 * frames).clamp_min(1)
+    sigma = (
+        _CORRELATION * bundle.noise.pixels / _MEDIAN_IN_SIGMAS * (measurements / redundancy).sqrt()
+    )
+    errors = stated.sample(_SAMPLES) * sigma.repeat_interleave(frames)[:, None, None]
+    steps = torch.stack([equations.camera_step(stated), equations.camera_step(free)], dim=-1)
+    scaled = segment_size(seen.frame[seen.depth > 0], batch * frames) > 0
+    positions, turns = _aligned(bundle, torch.cat([steps, errors], dim=-1), scaled)
+    active = bundle.active.view(batch, frames)
+    shifts = (positions[..., :2].sum(1) / active.sum(1, keepdim=True).clamp_min(1)).sqrt()
+
+    gains = -(equations.gradient[..., None] * steps).view(batch, -1, 2).sum(1)
+    cost = segment_sum(equations.linear.residuals.square().sum(-1), seen.item, batch)
+    # Exact matches leave a cost of round-off, of which any share may go.
+    cost = cost.maximum(measurements * (1e-4 * bundle.diagonal) ** 2 / 2)
+    return Sensitivity(
+        position_std=positions[..., 2:].mean(-1).sqrt(),
+        rotation_std=turns[..., 2:].mean(-1).sqrt(),
+        focal_std=errors[:, LENS.start].square().mean(-1).sqrt().view(batch, frames),
+        shift=shifts[:, 0],
+        lens_shift=shifts[:, 1],
+        lens_gain=(gains[:, 1] - gains[:, 0]) / cost.clamp_min(1e-30) - 2 * frames / redundancy,
+        lens_step=steps[:, LENS, 1].view(batch, frames, 2),
+    )
+
+
+def _aligned(bundle: Bundle, steps: Tensor, scaled: Tensor) -> tuple[Tensor, Tensor]:
+    """[B, N, m] squared shifts and turns of m steps [F, d, m], less their common similarity.
+
+    Args:
+        scaled: [F] the frames whose depth scale follows the world's unit.
+    """
+    shape, cameras = bundle.lens_groups.shape, bundle.cameras
+    active = bundle.active.view(*shape, 1, 1)
+
+    def mean(values: Tensor, active: Tensor = active) -> Tensor:
+        return values.where(active, 0).sum(1, keepdim=True) / active.sum(1, keepdim=True).clamp_min(
+            1
+        )
+
+    turns, shifts = ((cameras.rotations @ steps[:, k : k + 3]).unflatten(0, shape) for k in (0, 3))
+    centres = cameras.centres.view(*shape, 3, 1)
+    centres, growth = (
+        centres - mean(centres),
+        mean(steps[:, SCALE].view(*shape, 1, -1), scaled.view_as(active)),
+    )
+    shifts = (
+        shifts - mean(shifts) - torch.linalg.cross(mean(turns), centres, dim=2) - growth * centres
+    )
+    spread = mean(centres.square().sum(2, keepdim=True)) + 1e-6
+    shifts = shifts - mean((shifts * centres).sum(2, keepdim=True)) / spread * centres
+    return (shifts * active).square().sum(2), ((turns - mean(turns)) * active).square().sum(2)

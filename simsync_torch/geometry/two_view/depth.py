@@ -1,0 +1,99 @@
+"""Relative depth from the matches alone.
+
+Each pair is triangulated at unit baseline. A keypoint in several pairs then has several ranges r,
+and one log range d for each keypoint, with two offsets b and g for each pair, is fitted to
+
+    dᵢ − b = log rᵢ,    dⱼ − dᵢ − g = log (rⱼ / rᵢ)
+
+by reweighted least squares. The first equation counts as far as the rays diverge. The second holds
+without parallax too, and carries depth into frames where the camera only turns or stands still.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.linalg import cg
+from torch import Tensor
+
+from simsync_torch.geometry.lifting import Correspondences
+from simsync_torch.geometry.two_view.pairs import Floats, Motions, Pairs, relative_poses
+from simsync_torch.geometry.two_view.rotations import consistent_pairs
+
+_MOST_MATCHES = 200_000  # in the fit, though never fewer than 40 a pair
+_POSE_ERROR = 0.03  # what the error of a pair's own pose adds to that of its log ranges
+_PRIOR = 1e-2  # pulls d to 0, so that a keypoint that nothing measures lies on the unit sphere
+_REWEIGHTINGS, _CG_STEPS = 3, 60
+
+
+def depth_from_views(matched: Correspondences) -> tuple[Correspondences, Tensor]:
+    """The keypoints with a depth that has a scale for each frame, and [B, E] the false edges.
+
+    Matches of false edges get weight 0, and keypoints that fit no pair get no depth.
+    """
+    pairs, depth = Pairs.of(matched), np.zeros(len(matched.depth))
+    false = np.zeros(matched.weights.shape[:2].numel(), bool)
+    if len(pairs.rows):
+        motions = relative_poses(pairs)
+        true = consistent_pairs(pairs.frames, motions, matched.intrinsics.shape[:2].numel())
+        false[pairs.rows[~true]] = True
+        pairs, motions = pairs.take(true), Motions(*(part[true] for part in vars(motions).values()))
+        if true.any():
+            ranges = _fit_ranges(pairs.thinned(max(_MOST_MATCHES // len(pairs.rows), 40)), motions)
+            depth = ranges / np.linalg.norm(pairs.rays, axis=1)
+    dropped = torch.from_numpy(false).to(matched.weights.device).view(matched.weights.shape[:2])
+    weights = matched.weights * ~dropped[..., None]
+    return replace(
+        matched, depth=torch.from_numpy(depth).to(matched.depth), weights=weights
+    ), dropped
+
+
+def _fit_ranges(pairs: Pairs, motions: Motions) -> Floats:
+    """[P] each keypoint's distance from its camera, 0 if it is in no match that fits."""
+    (a, b), shift = pairs.bearings(), motions.translations[:, None]
+    a, tolerance = a @ motions.rotations.mT, pairs.tolerance[:, None]
+    # By the law of sines, in the triangle of the baseline and the two rays.
+    normal, across_a, across_b = np.cross(a, b), np.cross(shift, a), np.cross(shift, b)
+    parallax, sine_a, sine_b = (np.linalg.norm(v, axis=-1) for v in (normal, across_a, across_b))
+    misses = abs((normal * shift).sum(-1)) / np.maximum(np.hypot(sine_a, sine_b), 1e-12)
+    in_front = ((normal * across_a).sum(-1) < 0) & ((normal * across_b).sum(-1) < 0)
+    diverge = in_front & (parallax > tolerance) & (np.minimum(sine_a, sine_b) > 10 * tolerance)
+    edge, slot = np.nonzero(
+        pairs.valid & np.where(diverge, misses < 2 * tolerance, parallax < 3 * tolerance)
+    )
+    diverge, parallax, sine_a, sine_b = (v[edge, slot] for v in (diverge, parallax, sine_a, sine_b))
+    parallax, sine_a, sine_b = (np.where(diverge, v, 1) for v in (parallax, sine_a, sine_b))
+    noise = np.hypot(pairs.tolerance[edge] / parallax / 2, _POSE_ERROR)
+    ratio_noise = _POSE_ERROR * (0.3 + abs(np.log(sine_a / sine_b)) + diverge * parallax)
+
+    used, ends = np.unique(pairs.ends[edge, slot], return_inverse=True)
+    (i, j), count, rows = ends.reshape(-1, 2).T, len(edge), np.arange(len(edge))
+    offset = len(used) + 2 * edge
+    places = np.r_[rows, rows, np.tile(count + rows, 3)], np.r_[i, offset, j, i, offset + 1]
+    signs, unknowns = np.repeat([1.0, -1, 1, -1, -1], count), len(used) + 2 * len(pairs.rows)
+    matrix = sparse.csr_array((signs, places), (2 * count, unknowns))
+    targets = np.log(np.r_[sine_b / parallax, sine_a / sine_b])
+    precision = np.r_[diverge / noise**2, 1 / ratio_noise**2]
+
+    # Each pair starts with its ranges about 1, since its baseline is no unit.
+    solution, weights = np.zeros(unknowns), precision
+    sums = (
+        np.bincount(offset, v, unknowns)
+        for v in (precision[:count] * targets[:count], precision[:count])
+    )
+    solution -= next(sums) / (next(sums) + 1e-12)
+    prior = sparse.diags_array(
+        np.r_[np.full(len(used), _PRIOR), np.full(unknowns - len(used), 1e-9)]
+    )
+    for _ in range(_REWEIGHTINGS):
+        weighted = (sparse.diags_array(weights) @ matrix).T.tocsr()
+        normal_matrix = weighted @ matrix + prior
+        jacobi = sparse.diags_array(1 / normal_matrix.diagonal())
+        solution = cg(
+            normal_matrix, weighted @ targets, solution, rtol=1e-6, maxiter=_CG_STEPS, M=jacobi
+        )[0]
+        weights = precision / (1 + precision * (matrix @ solution - targets) ** 2 / 4)
+    ranges = np.zeros(len(pairs.rays))
+    ranges[used] = np.exp(solution[: len(used)].clip(-10, 10))
+    return ranges

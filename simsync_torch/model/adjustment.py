@@ -1,0 +1,154 @@
+"""The stage that corrects depth and lens by bundle adjustment, between two solves of the layer."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from simsync_torch.bundle.adjust import Bundle, adjust
+from simsync_torch.bundle.start import start_bundle
+from simsync_torch.geometry.keypoints import edge_frames, merge_keypoints, remove_lens
+from simsync_torch.geometry.lifting import Correspondences, has_depth, lift
+from simsync_torch.geometry.segments import segment_median, segment_size
+from simsync_torch.geometry.two_view.focal import scan_focal_lengths
+from simsync_torch.model.outcome import Outcome
+from simsync_torch.robust.weighting import depth_weights
+
+GOOD_SHARE, STRANDED_MATCHES = 0.85, 30
+"""A start from given depth gets a rival from two views if it explains a smaller share of the
+matches, or if this many lead to frames that it could not solve."""
+RIVAL_MARGIN, FAILURE_MARGIN = 1.03, 0.95
+"""To replace a result, a rival must explain this many times its matches, and an adjustment that."""
+
+Start = Callable[[Correspondences], Outcome]
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """What to solve with in the end. Nothing here has a gradient.
+
+    Attributes:
+        depth: [P] of the keypoints, 0 for none.
+        lens: [B, N, 2] as for `remove_lens`.
+        weights: [B, E, K] a factor for each match, 0 for outliers.
+        false_edges: [B, E].
+        posed: [B, N] the frames that were solved.
+        score: [B] how many matches the poses explain.
+        succeeded: [B] false where these are still the start's values.
+    """
+
+    depth: Tensor
+    lens: Tensor
+    weights: Tensor
+    false_edges: Tensor
+    posed: Tensor
+    score: Tensor
+    succeeded: Tensor
+
+    def where(self, keep: Tensor, other: "Adjustment", item: Tensor) -> "Adjustment":
+        """This for the clips marked in `keep` [B], and `other` for the rest; `item` is [P]."""
+        (mine, theirs), *rest = zip(vars(self).values(), vars(other).values(), strict=True)
+        chosen = (a.where(keep.view(-1, *[1] * (a.ndim - 1)), b) for a, b in rest)
+        return Adjustment(mine.where(keep[item], theirs), *chosen)
+
+    def apply(self, matched: Correspondences) -> Correspondences:
+        """The keypoints with this depth and lens. The given depth keeps its gradient."""
+        given = matched.depth.where(has_depth(matched.depth), 1)
+        depth = self.depth.to(given) * (given / given.detach())
+        return remove_lens(replace(matched, depth=depth), self.lens.flatten(0, 1))
+
+
+@torch.no_grad()
+def find_adjustment(
+    given: Correspondences,
+    from_depth: Start | None,
+    from_views: Start,
+    lens_groups: Tensor,
+    metric: bool,
+    one_scale: bool,
+) -> Adjustment:
+    """Adjust from the layer's poses, and keep for each clip whatever explains most matches.
+
+    Args:
+        from_depth, from_views: solve with the given depth, if there is any; and without it.
+        lens_groups: [B, N] frames of one group share an unknown lens; −1 marks a known one.
+        one_scale: the layer will hold all scales at 1.
+    """
+    matched, rows = merge_keypoints(given)
+    groups, item = lens_groups.to(rows.device), matched.frames // lens_groups.shape[1]
+    guess = matched.intrinsics.new_zeros(groups.numel(), 2)
+    if (groups >= 0).any():
+        guess[:, 0] = scan_focal_lengths(matched, groups)
+        matched = remove_lens(matched, guess)
+
+    def attempt(start: Outcome, prior: Tensor | None) -> Adjustment:
+        inliers, lifted = start.selection.inliers, replace(matched, depth=start.depth)
+        bundle, _, unit = start_bundle(lifted, prior, start.solution, inliers, groups, metric)
+        score = _score(bundle)
+        selection = start.selection.weights, start.selection.false_edges
+        lens = guess.view(*groups.shape, 2)
+        unadjusted = Adjustment(
+            start.depth, lens, *selection, bundle.active.view_as(groups), score, score < 0
+        )
+        adjusted = _result(*adjust(bundle), unit, unadjusted, one_scale)
+        finite = adjusted.lens.isfinite().all((1, 2)) & adjusted.weights.isfinite().all((1, 2))
+        better = finite & (adjusted.score > 0) & (adjusted.score >= FAILURE_MARGIN * score)
+        return adjusted.where(better, unadjusted, item)
+
+    if from_depth is None:
+        best = attempt(from_views(matched), None)
+    else:
+        start = from_depth(matched)
+        best, usable = attempt(start, start.depth), (matched.weights > 0).sum(-1)
+        posed = best.posed.flatten()[edge_frames(matched)]
+        stranded = (usable * (posed[..., 0] != posed[..., 1])).sum(1) >= STRANDED_MATCHES
+        poor = stranded | (best.score < GOOD_SHARE * usable.sum(1))
+        if poor.any():
+            rival = attempt(from_views(matched), start.depth)
+            margin = torch.where(rival.posed.sum(1) > best.posed.sum(1), 1, RIVAL_MARGIN)
+            best = rival.where(
+                poor & rival.succeeded & (rival.score > margin * best.score), best, item
+            )
+    best, device = replace(best, depth=best.depth[rows]), given.depth.device
+    parts = (p.to(given.depth.dtype) if p.is_floating_point() else p for p in vars(best).values())
+    return Adjustment(*(part.to(device) for part in parts))
+
+
+def _score(bundle: Bundle) -> Tensor:
+    return bundle.explained().sum((1, 2))
+
+
+def _result(
+    bundle: Bundle, trust: Tensor, unit: Tensor, start: Adjustment, one_scale: bool
+) -> Adjustment:
+    """Put the adjusted depth in the given depth's unit, and weigh the matches as adjustment did."""
+    matched, (batch, frames) = bundle.pinhole, bundle.lens_groups.shape
+    log_scales, active = bundle.cameras.log_scales, bundle.active
+    clip = torch.arange(batch, device=active.device).repeat_interleave(frames)
+    first = log_scales.view(batch, frames).gather(1, active.view(batch, -1).byte().argmax(1, True))[
+        :, 0
+    ]
+    world = segment_median(log_scales[active], clip[active], batch) if bundle.metric else first
+    # The layer finds each frame's scale again, and gives the first one a scale of 1.
+    own = 0 if one_scale or not bundle.measured else log_scales - first[clip]
+    factors = (unit.log()[clip] - world[clip] - own).exp()
+    placed = bundle.inverse_depth > 0
+    depth = (factors[matched.frames] / bundle.inverse_depth).where(placed, 0)
+
+    lifted = lift(
+        replace(matched, depth=bundle.inverse_depth.reciprocal().where(placed, 0), confidence=None)
+    )
+    # A keypoint is one measurement, however many matches it is in.
+    degree = segment_size(matched.ends[bundle.links].flatten().long(), len(depth)).clamp_min(1)
+    shares = (trust / degree.sqrt()).to(lifted.weights)[matched.ends].prod(-1)
+    weights = depth_weights(lifted, bundle.links, metric=True) * shares
+    return Adjustment(
+        depth=depth.where(active[matched.frames], start.depth),
+        lens=start.lens + bundle.cameras.lens.view_as(start.lens),
+        weights=weights.where(active[edge_frames(matched)].any(-1, keepdim=True), start.weights),
+        false_edges=start.false_edges & ~bundle.links.any(-1),
+        posed=start.posed,
+        score=_score(bundle),
+        succeeded=torch.ones_like(start.succeeded),
+    )
