@@ -63,6 +63,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="where results go")
     parser.add_argument("--polish", action="store_true", help="add a bundle adjustment by pycolmap")
     parser.add_argument("--undistort", action="store_true", help="write centred pinhole images")
+    parser.add_argument("--save-depth", action="store_true", help="write each frame's depth map")
     about = "the paper's method: poses from the depth as it is given"
     parser.add_argument("--no-adjust", dest="adjust", action="store_false", help=about)
     about = f"exit with status {NOT_TRUSTED} unless the result is certified and trusted"

@@ -28,6 +28,7 @@ OVERVIEW = "overview.png"
 MODEL = "sparse/0"
 TRANSFORMS = "transforms.json"
 IMAGES = "images"
+DEPTH = "depth_maps"  # Not "depth", which a later run beside the images would take for its input.
 
 # Readers of a COLMAP model also pick up files that we do not write, and would mix them with
 # ours: rigs and frames, the text form, and the cloud that Gaussian splatting caches there.

@@ -9,6 +9,7 @@ import numpy as np
 
 from simsync_torch.errors import SimSyncError
 from simsync_torch.export import folder
+from simsync_torch.export.depth_maps import save_depth_maps
 from simsync_torch.export.images import Placed, needs_export, place_images
 from simsync_torch.export.polish import PolishError, bundle_adjust
 from simsync_torch.export.report import describe, describe_model
@@ -28,9 +29,10 @@ from simsync_torch.scene.tracks import build_model
 _NOTICED_OFFSET = 0.005  # Of the longer side: at a usual focal length, a third of a degree.
 
 
-def check_options(out: Path | None, has_images: bool, *, undistort: bool) -> None:
+def check_options(out: Path | None, has_images: bool, *, undistort: bool, save_depth: bool) -> None:
     """Refuse, before the work, further outputs that cannot be written."""
     wanted = {"undistort": folder.IMAGES} if undistort else {}
+    wanted |= {"save_depth": folder.DEPTH} if save_depth else {}
     if wanted and not has_images:
         raise SimSyncError(f"`{min(wanted)}` needs images, and a BAL file has none. Leave it out.")
     if wanted and out is not None:
@@ -65,13 +67,14 @@ def write_outputs(
     *,
     polish: bool = False,
     undistort: bool = False,
+    save_depth: bool = False,
     progress: Progress = silent,
 ) -> list[str]:
     """Write every output, or none, and return what the user should be told about them."""
     from simsync_torch.plots.overview import draw_overview
 
     has_images = reconstruction.recording is not None
-    check_options(out, has_images, undistort=undistort)
+    check_options(out, has_images, undistort=undistort, save_depth=save_depth)
     if not reconstruction.solved.any():
         return _write_unsolved(reconstruction, out)
 
@@ -93,8 +96,11 @@ def write_outputs(
         placed = place_images(reconstruction, model, stage, out, undistort, progress)
         write_colmap(stage / folder.MODEL, placed.model)
         write_ply(stage / folder.CLOUD, cloud.points, cloud.colours)
+        maps = save_depth_maps(reconstruction, placed, stage, progress) if save_depth else []
+        if maps and reconstruction.read_depth is None:
+            notices.append("This run had no dense depth, so the saved maps hold only its points.")
         write_transforms(
-            stage / folder.TRANSFORMS, placed.model, placed.folder or Path(), folder.CLOUD
+            stage / folder.TRANSFORMS, placed.model, placed.folder or Path(), folder.CLOUD, maps
         )
         if polished:  # The picture bears the certificate, so it shows the certified poses.
             cloud = stack_clouds(reconstruction, replace(model, poses=reconstruction.poses[solved]))

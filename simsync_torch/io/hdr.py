@@ -11,6 +11,7 @@ CURVES = {PQ: "PQ", HLG: "HLG"}
 _WHITE_NITS = 203.0  # Diffuse white in HDR, by ITU-R BT.2408.
 _HLG_PEAK_NITS, _HLG_GAMMA = 1000.0, 1.2
 _KNEE = 0.8  # Light up to this share of white is kept; all above it shares the rest.
+_BRIGHTEST = 16.0  # In whites. Anything brighter gives the same byte.
 _LEVELS = 2**16
 _LUMINANCE = np.array([0.2627, 0.6780, 0.0593], np.float32)
 _TO_709 = {  # By H.273's number for the primaries: BT.2020 and Display P3.
@@ -25,12 +26,21 @@ def tone_map(signal: NDArray[np.uint16], curve: int, primaries: int) -> NDArray[
 
     The mapping is the same for every frame, so that a surface keeps its colour.
     """
+    import cv2
+
     light = _light_table(curve)[signal]
     if curve == HLG:  # Which holds the scene's light, and leaves the contrast to the display.
-        light *= (light @ _LUMINANCE)[..., None] ** (_HLG_GAMMA - 1) * (
-            _HLG_PEAK_NITS / _WHITE_NITS
-        )
-    light = (light @ np.array(_TO_709.get(primaries, _TO_709[9]), np.float32).T).clip(min=0)
+        gain = cv2.transform(light, _LUMINANCE[None]) ** (_HLG_GAMMA - 1)
+        light *= gain[..., None] * (_HLG_PEAK_NITS / _WHITE_NITS)
+    light = cv2.transform(light, np.array(_TO_709.get(primaries, _TO_709[9])) / _BRIGHTEST)
+    levels = np.sqrt(light.clip(0, 1, out=light), out=light) * (_LEVELS - 1)
+    return _display_table()[levels.astype(np.uint16)]
+
+
+@cache
+def _display_table() -> NDArray[np.uint8]:
+    """The byte for each level of the light's square root, which has fine steps in the dark."""
+    light = _BRIGHTEST * np.linspace(0, 1, _LEVELS) ** 2
     excess = (light - _KNEE).clip(min=0)
     light += excess / (1 + excess / (1 - _KNEE)) - excess
     return np.asarray(np.rint(255 * light ** (1 / 2.2)), np.uint8)

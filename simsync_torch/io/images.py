@@ -59,7 +59,9 @@ def reading(path: Path) -> Iterator[None]:
     except PermissionError as error:
         raise FrameError(f"{path} may not be read. Check its permissions.") from error
     except Exception as error:  # Decoders report damage with exceptions of a dozen types.
-        raise FrameError(f"{path} is corrupt ({error}). Copy or export it again.") from error
+        raise FrameError(
+            f"{path} is corrupt ({str(error).strip()}). Copy or export it again."
+        ) from error
 
 
 def read_header(path: Path) -> Header:

@@ -58,6 +58,7 @@ def reconstruct(
     out: str | os.PathLike[str] | None = None,
     polish: bool = False,
     undistort: bool = False,
+    save_depth: bool = False,
     strict: bool = False,
     progress: Progress = silent,
     **options: Any,
@@ -68,6 +69,7 @@ def reconstruct(
         out: a folder that you mean to `save` to. It is checked before the work, and not written.
         polish: let `save` add a bundle adjustment by pycolmap.
         undistort: let `save` write centred pinhole images, and a model that fits them.
+        save_depth: let `save` write each frame's depth, in the unit of the poses.
         strict: raise an error unless the result is certified and trusted.
         progress: wraps each long loop, as `progress(items, description, total)`.
         options: the other flags of `simsync run`, such as `depth_kind="inverse"`.
@@ -77,10 +79,11 @@ def reconstruct(
         raise SimSyncError(f"`{unknown[0]}` is not an option. Choose from: {', '.join(known)}.")
     if polish:
         check_available()
-    check_options(Path(out) if out else None, not is_bal(Path(input)), undistort=undistort)
+    extras = {"undistort": undistort, "save_depth": save_depth}
+    check_options(Path(out) if out else None, not is_bal(Path(input)), **extras)
     given = {name: _as_typed(name, value) for name, value in options.items() if value is not None}
     matched = match_input(Settings(Path(input), **given), Path(out) if out else None, progress)
-    saving = {"polish": polish, "undistort": undistort}
+    saving = {"polish": polish, **extras}
     result = Result(solve_matched(matched, progress), saving, progress)
     if strict and not (result.certificate.certified and result.quality.trusted):
         reasons = " ".join(result.quality.reasons) or "It is not certified."

@@ -1,5 +1,6 @@
 """The output, read by the rules of the Gaussian splatting trainers' own loaders."""
 
+import json
 from dataclasses import replace
 
 import cv2
@@ -117,3 +118,48 @@ def test_heic_photos_are_saved_as_jpeg(tmp_path):
     write_outputs(make_reconstruction(recording=recording), tmp_path / "out")
     saved = cv2.imread(str(tmp_path / "out/images/b.jpg"))[..., ::-1]
     assert abs(saved.astype(int) - picture()).mean() < 5
+
+
+def with_depth(scene, unit):
+    """Half-size maps of a plane, with a hole at the top."""
+    camera = scene.frames[0].camera.resized(160, 120)
+    x, y, _ = camera.lift(np.mgrid[:160, :120].T, 1).transpose(2, 0, 1)
+    depth = np.float32(unit * 2 / (1 - 0.4 * x - 0.3 * y)) * (np.arange(120) > 20)[:, None]
+    return replace(scene, read_depth=lambda _: depth)
+
+
+@pytest.mark.parametrize(
+    ("unit", "suffix", "undistort", "out"),
+    [(1, ".png", True, "out"), (50, ".npy", False, "out"), (0.01, ".npy", False, ".")],
+)
+def test_saved_depth_lies_over_its_image_as_nerfstudio_reads_it(
+    tmp_path, unit, suffix, undistort, out
+):
+    scene = with_depth(dotted(tmp_path / "images", BARREL, tags=(1, 6, 3)), unit)
+    write_outputs(scene, tmp_path / out, undistort=undistort, save_depth=True)
+    document = json.loads((tmp_path / out / "transforms.json").read_text())
+    for frame, pose in zip(document["frames"], scene.poses, strict=True):
+        frame, path = document | frame, tmp_path / out / frame["depth_file_path"]
+        assert path.suffix == suffix
+        depth = 1e-3 * (
+            np.load(path) if suffix == ".npy" else cv2.imread(str(path), cv2.IMREAD_ANYDEPTH)
+        )
+        assert depth.shape[::-1] == Image.open(tmp_path / out / frame["file_path"]).size
+        assert 0.7 < (depth > 0).mean() < 0.9
+        rows, columns = (indices[::97] for indices in np.nonzero(depth))
+        matrix = np.array(
+            [[frame["fl_x"], 0, frame["cx"]], [0, frame["fl_y"], frame["cy"]], [0, 0, 1]]
+        )
+        lens = np.array([frame.get(key, 0.0) for key in ("k1", "k2", "p1", "p2", "k3")])
+        rays = cv2.undistortPoints(np.c_[columns, rows][None] + 0.5, matrix, lens).reshape(-1, 2)
+        local = np.c_[rays, np.ones(len(rays))] * [1, -1, -1] * depth[rows, columns, None] / unit
+        x, y, z = pose[:3, :3].T @ np.array(frame["transform_matrix"])[:3, :3] @ local.T
+        assert abs(z - 0.4 * x - 0.3 * y - 2).max() < 0.015
+
+
+def test_without_dense_depth_the_points_depth_is_saved(tmp_path):
+    scene = dotted(tmp_path / "in", CAMERA)
+    assert "only its points" in write_outputs(scene, tmp_path / "out", save_depth=True)[0]
+    depth, view = np.asarray(Image.open(tmp_path / "out/depth_maps/b/0.png")), scene.views[2]
+    assert np.argwhere(depth).tolist() == [np.rint(view.keypoints[0, ::-1]).tolist()]
+    assert depth.max() == pytest.approx(1000 * view.depth[0] * scene.scales[2], abs=1)

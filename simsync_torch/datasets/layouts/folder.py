@@ -29,6 +29,10 @@ from simsync_torch.scene.recording import Frame
 _DEPTH_FOLDERS = ("depth", "depths")
 _INVERSE_FOLDERS = ("disparity", "inverse_depth")
 _NO_TAKE_WORDS = DEPTH_WORDS | SIDE_WORDS | {"depths", "masks", "sparse", "thumbs", "thumbnails"}
+_MARKS_OF_AN_INPUT = (
+    *INTRINSICS_FILES,
+    *("rgb.txt", "traj.txt", "calib.txt", "times.txt", "odometry.csv", "trainsplit.txt"),
+)
 _TAKE_LEVELS = 2  # As in images/monday/left/.
 _UNREAD_SUFFIXES = (".avif", ".jxl", ".dng", ".cr2", ".cr3", ".nef", ".arw")
 
@@ -123,7 +127,7 @@ def _takes(folder: Path, levels: int) -> list[Path]:
         inner_files, inner_folders = list_folder(take)
         if words(take) & _NO_TAKE_WORDS or find(inner_files, [INVENTORY]):
             continue
-        if find(inner_files, ("rgb.txt", *INTRINSICS_FILES)) or find(
+        if find(inner_files, _MARKS_OF_AN_INPUT) or find(
             inner_folders, IMAGE_FOLDERS + _DEPTH_FOLDERS
         ):
             raise SimSyncError(

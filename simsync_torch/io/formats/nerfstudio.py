@@ -1,6 +1,7 @@
 """Cameras as Nerfstudio's transforms.json."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path, PurePath
 
 import numpy as np
@@ -18,8 +19,14 @@ COEFFICIENTS = ("k1", "k2", "p1", "p2", "k3")
 _FISHEYE_COEFFICIENTS = ("k1", "k2", "k3", "k4")
 
 
-def write_transforms(path: Path, model: SparseModel, image_folder: PurePath, cloud: str) -> None:
-    """Write the model's cameras. `image_folder` and `cloud` are relative to the file's folder."""
+def write_transforms(
+    path: Path,
+    model: SparseModel,
+    image_folder: PurePath,
+    cloud: str,
+    depth_files: Sequence[str] = (),
+) -> None:
+    """Write the model's cameras. The other paths are relative to the file's folder."""
     shared = len(set(model.cameras)) == 1
     frames = [
         {
@@ -29,10 +36,13 @@ def write_transforms(path: Path, model: SparseModel, image_folder: PurePath, clo
         }
         for name, camera, pose in zip(model.names, model.cameras, model.poses, strict=True)
     ]
+    for frame, file in zip(frames, depth_files, strict=False):
+        frame["depth_file_path"] = file
     document = {
         "camera_model": "OPENCV_FISHEYE" if model.cameras[0].fisheye else "OPENCV",
         **(_intrinsics(model.cameras[0]) if shared else {}),
         "ply_file_path": cloud,
+        **({"depth_unit_scale_factor": METRES_PER_DEPTH_UNIT} if depth_files else {}),
         "frames": frames,
     }
     path.write_text(json.dumps(document, indent=1, allow_nan=False) + "\n", encoding="ascii")

@@ -67,7 +67,7 @@ def read_trajectory(path: str | Path, *, nanoseconds: bool = False) -> Trajector
 
 def to_poses(table: Table) -> NDArray[np.float64]:
     """Rows of tx ty tz qx qy qz qw, or of a matrix, as [N, 4, 4]; NaN where one is not finite."""
-    finite = np.isfinite(table.values).all(axis=1)
+    finite = np.asarray(np.isfinite(table.values).all(axis=1))
     poses = np.full((len(finite), 4, 4), np.nan)
     if finite.any():
         convert = _from_quaternions if table.values.shape[1] == 7 else _from_matrices
