@@ -1,12 +1,13 @@
 """Summarise each edge's inliers as a similarity with error bars, and test it against the graph."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from simsync_torch.geometry.lifting import Lifted
 from simsync_torch.robust.cycles import Measurements, find_false_edges
 from simsync_torch.robust.noise import ranges
-from simsync_torch.robust.pairs import Pairs, chunks, fit_similarity, squared_norm
+from simsync_torch.robust.pairs import Pairs, edge_groups, fit_similarity, is_short, squared_norm
 from simsync_torch.robust.portable import leading_eigenvector
 
 INDEPENDENT_MATCHES = 8
@@ -20,23 +21,26 @@ def false_edges(lifted: Lifted, inliers: Tensor) -> Tensor:
     """[B, E] True for the edges whose [B, E, K] inliers the rest of their graph contradicts."""
     batch, num_edges, _ = inliers.shape
     num_frames = lifted.intrinsics.shape[1]
-    false = inliers.new_zeros(batch * num_edges)
-    valid = (inliers & (lifted.edges[..., :1] != lifted.edges[..., 1:])).flatten(0, 1)
-    p, q = lifted.points_i.flatten(0, 1), lifted.points_j.flatten(0, 1)
-    parts = [(rows[:, 0], *_summarise(pairs)) for rows, _, pairs in chunks(p, q, valid)]
-    if parts:
-        rows, *summary = (torch.cat(part) for part in zip(*parts, strict=True))
-        items = rows // num_edges
-        nodes = lifted.edges.flatten(0, 1)[rows] + num_frames * items[:, None]
-        numbers = (x.cpu().numpy().astype(float) for x in summary)
-        graph = Measurements(nodes.cpu().numpy(), items.cpu().numpy(), *numbers)
-        found = find_false_edges(graph, batch * num_frames)
-        false[rows] = torch.as_tensor(found, device=false.device)
-    return false.view(batch, num_edges)
+    false = np.zeros(batch * num_edges, dtype=bool)
+    dtype = torch.promote_types(torch.result_type(lifted.points_i, lifted.points_j), torch.float32)
+    table = inliers.new_zeros(batch * num_edges, 18, dtype=dtype)
+    for rows, _, pairs in edge_groups(lifted, inliers):
+        table[rows if isinstance(rows, slice) else rows[:, 0]] = _summarise(pairs)
+    # One transfer carries it all. A float32 holds any frame's number exactly.
+    facts = torch.cat([lifted.edges.flatten(0, 1), table], dim=1).cpu().numpy().astype(float)
+    used = np.flatnonzero((facts[:, 2] >= 3) & (facts[:, 0] != facts[:, 1]))
+    if len(used):
+        edges, _, fits, centres, errors = np.split(facts[used], [2, 3, 15, 18], axis=1)
+        items, i_from_j = used // num_edges, np.tile(np.eye(4), (len(used), 1, 1))
+        i_from_j[:, :3] = fits.reshape(-1, 3, 4)
+        nodes = edges.astype(np.int64) + num_frames * items[:, None]
+        graph = Measurements(nodes, items, i_from_j, centres, *errors.T)
+        false[used] = find_false_edges(graph, batch * num_frames, long=not is_short(lifted))
+    return torch.from_numpy(false).to(inliers.device, non_blocking=True).view(batch, num_edges)
 
 
-def _summarise(pairs: Pairs) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The last four attributes of `Measurements`."""
+def _summarise(pairs: Pairs) -> Tensor:
+    """[E, 18] the number of matches, then the last four attributes of `Measurements`."""
     weights = pairs.valid / ranges(pairs.p, pairs.valid).square()
     weights /= weights.sum(-1, keepdim=True)
     fit = fit_similarity(pairs, weights)
@@ -55,6 +59,5 @@ def _summarise(pairs: Pairs) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     shift_errors = shift_errors.maximum(LEAST_ERROR * radius).clamp_min(
         torch.finfo(radius.dtype).tiny
     )
-    last_row = torch.eye(4, dtype=radius.dtype, device=radius.device)[3:].expand(len(radius), 1, 4)
-    matrices = torch.cat([fit.matrix, last_row], dim=1)
-    return matrices, centres, shift_errors, (shift_errors / lever).clamp_max(1)
+    numbers = torch.stack([counts, shift_errors, (shift_errors / lever).clamp_max(1)], dim=1)
+    return torch.cat([numbers[:, :1], fit.matrix.flatten(1), centres, numbers[:, 1:]], dim=1)

@@ -17,7 +17,8 @@ from simsync_torch.robust.edge_check import false_edges
 from simsync_torch.robust.gnc_global import gnc_global
 from simsync_torch.robust.inliers import PAIRWISE
 from simsync_torch.robust.noise import automatic_inliers
-from simsync_torch.robust.pairs import chunks
+from simsync_torch.robust.pairs import all_edges, chunks, is_short
+from simsync_torch.robust.quick import quick_inliers
 from simsync_torch.robust.significance import trusted_inliers
 from simsync_torch.robust.weighting import depth_weights, soften
 from simsync_torch.sync.layer import SyncLayer
@@ -85,24 +86,35 @@ class OutlierFilter:
         inliers = lifted.weights > 0
         false = inliers.new_zeros(inliers.shape[:2])
         with full_precision(inliers.device):
-            if self.method != "none" and inliers.any():
-                inliers, bound = self._register_edges(lifted)
-                if self.method == "gnc-global":
-                    inliers = gnc_global(lifted, layer, bound)
+            rejects = self.method != "none" and inliers.shape[1] > 0 and inliers.shape[2] > 0
+            if rejects:
+                inliers = self._find_inliers(lifted, layer)
                 inliers &= inliers.sum(-1, keepdim=True) >= self.min_inliers
                 if self.check_edges:
                     false = false_edges(lifted, inliers)
                     inliers &= ~false[..., None]
             weights = depth_weights(lifted, inliers, metric)
-            if self.method != "none" and inliers.any():
+            if rejects:
                 weights = soften(lifted, weights, metric)
         return Selection(inliers, weights, false)
 
-    def _register_edges(self, lifted: Lifted) -> tuple[Tensor, Tensor]:
-        """Each edge's [B, E, K] inliers, and the [B, E, K] bounds on their residuals."""
-        p, q, valid = (
-            x.flatten(0, 1) for x in (lifted.points_i, lifted.points_j, lifted.weights > 0)
-        )
+    def _find_inliers(self, lifted: Lifted, layer: SyncLayer) -> Tensor:
+        """[B, E, K]. In short clips a quick pass settles all edges but those with few inliers."""
+        valid = lifted.weights > 0
+        if self.method == "gnc-global":
+            bound = self._register_edges(lifted, valid)[1]
+            return gnc_global(lifted, layer, bound) if valid.any() else valid
+        if not is_short(lifted) or self.noise_bound is not None or valid.shape[2] < 3:
+            return self._register_edges(lifted, valid)[0]
+        inliers, unsettled = quick_inliers(all_edges(lifted, valid), self.min_inliers)
+        inliers, unsettled = inliers.view_as(valid), unsettled.view(*valid.shape[:2], 1)
+        if unsettled.any():
+            inliers = self._register_edges(lifted, valid & unsettled)[0].where(unsettled, inliers)
+        return inliers
+
+    def _register_edges(self, lifted: Lifted, matches: Tensor) -> tuple[Tensor, Tensor]:
+        """The inliers among the [B, E, K] matches, and the bounds on their residuals."""
+        p, q, valid = (x.flatten(0, 1) for x in (lifted.points_i, lifted.points_j, matches))
         register = PAIRWISE.get(self.method, PAIRWISE["teaser"])
         inliers = torch.zeros_like(valid)
         bound = torch.full_like(

@@ -12,6 +12,7 @@ from simsync_torch.geometry.graphs import component_roots
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+Nodes = NDArray[np.int32]
 
 
 @dataclass(frozen=True)
@@ -43,14 +44,9 @@ class Forest:
         keys, first = np.unique((low * num_nodes + high)[order], return_index=True)
         cheapest = order[first]
         ends = low[cheapest].astype(np.int32), high[cheapest].astype(np.int32)
-        graph = csr_array((costs[cheapest], ends), shape=(num_nodes, num_nodes))
-        if not shortest_paths:
-            graph = csgraph.minimum_spanning_tree(graph)
-        roots = component_roots(edges, num_nodes)
-        _, parents, _ = csgraph.dijkstra(
-            graph, directed=False, indices=roots, return_predecessors=True, min_only=True
-        )
-        children = np.flatnonzero(parents >= 0)
+        search = _shortest_paths if shortest_paths else _lightest_forest
+        parents = search(*ends, costs[cheapest], num_nodes)
+        children = np.flatnonzero(parents < num_nodes)
         above = parents[children].astype(np.int64)
         wanted = np.minimum(children, above) * num_nodes + np.maximum(children, above)
         ancestors = [np.full(num_nodes + 1, num_nodes)]
@@ -99,3 +95,24 @@ class Forest:
         for above in self.ancestors:
             sums = sums + sums[above]
         return sums
+
+
+def _shortest_paths(low: Nodes, high: Nodes, costs: Floats, num_nodes: int) -> Nodes:
+    """[N] each node's parent on its cheapest path from its part's first node, or N for that."""
+    graph = csr_array((costs, (low, high)), shape=(num_nodes, num_nodes))
+    roots = component_roots(np.column_stack([low, high]), num_nodes)
+    _, parents, _ = csgraph.dijkstra(
+        graph, directed=False, indices=roots, return_predecessors=True, min_only=True
+    )
+    return np.where(parents < 0, num_nodes, parents)
+
+
+def _lightest_forest(low: Nodes, high: Nodes, costs: Floats, num_nodes: int) -> Nodes:
+    """The same in the forest of least total cost. The edges are sorted by `low`."""
+    # Node N has the dearest edges, one to every node. The tree takes that to each part's first.
+    nodes = np.arange(num_nodes + 1, dtype=np.int32)
+    costs = np.concatenate([costs, costs.max() * (2 + nodes[:-1])])
+    starts = np.append(np.searchsorted(low, nodes), len(costs)).astype(np.int32)
+    graph = csr_array((costs, np.concatenate([high, nodes[:-1]]), starts), shape=nodes.shape * 2)
+    tree = csgraph.minimum_spanning_tree(graph, overwrite=True)
+    return csgraph.breadth_first_order(tree, num_nodes, directed=False)[1][:-1]

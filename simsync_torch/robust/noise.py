@@ -68,7 +68,7 @@ class RayNoise:
 
 def ray_residuals(pairs: Pairs, fit: Fit) -> tuple[Tensor, Tensor]:
     """Split the squared residuals, over the squared distance, across and along the mean ray."""
-    ray_j = fit.matrix[..., :3] @ pairs.q
+    ray_j = fit.matrix[..., :3].bmm(pairs.q)
     error, ray = ray_j + fit.matrix[..., 3:] - pairs.p, ray_j + pairs.p
     tiny = torch.finfo(ray.dtype).tiny
     along = (error * ray).sum(1).div_(squared_norm(ray).clamp_min_(tiny).sqrt_()).square_()
@@ -83,6 +83,18 @@ def ranges(points: Tensor, valid: Tensor) -> Tensor:
     return torch.where(distances > 0, distances, 1)
 
 
+def bound_by_radius(pairs: Pairs) -> tuple[Pairs, Tensor, Tensor]:
+    """Bounds of the cloud's radius at each match's distance, of which guesses are a share.
+
+    Returns:
+        The pairs, their [E, K] distances, and the [E, 1] radius over the distance: about 0.35 for
+        an ordinary lens.
+    """
+    distances = ranges(pairs.p, pairs.valid)
+    radius = masked_median(pairs.radii() / distances, pairs.valid).clamp(LEAST_ACROSS, 0.5)
+    return replace(pairs, bound=radius * distances), distances, radius
+
+
 def automatic_inliers(pairs: Pairs, register: Callable[[Pairs], Fit]) -> tuple[Tensor, Tensor]:
     """Find inliers and noise together, ignoring the bounds in `pairs`.
 
@@ -93,15 +105,12 @@ def automatic_inliers(pairs: Pairs, register: Callable[[Pairs], Fit]) -> tuple[T
     Returns:
         The [E, K] inliers, and the [E, K] radii of spheres that hold a true match's residual.
     """
-    distances = ranges(pairs.p, pairs.valid)
-    # The cloud's radius over its distance: about 0.35 for an ordinary lens.
-    radius = masked_median(pairs.radii() / distances, pairs.valid).clamp(LEAST_ACROSS, 0.5)
-    pairs = replace(pairs, bound=radius * distances)
+    pairs, distances, radius = bound_by_radius(pairs)
 
     def attempt(edges: Tensor, guess: float, register: Callable[[Pairs], Fit]) -> list[Tensor]:
         some = pairs[edges]
         some = replace(some, bound=guess * some.bound)
-        fit, noise = _fit_noise(some, register(some), MOST_ACROSS * radius[edges])
+        fit, noise = fit_noise(some, register(some), MOST_ACROSS * radius[edges])
         return [
             *consensus(some, partial(noise.residuals, fit=fit)),
             noise.along.maximum(noise.across),
@@ -118,20 +127,21 @@ def automatic_inliers(pairs: Pairs, register: Callable[[Pairs], Fit]) -> tuple[T
     return inliers & (log_false_alarms <= 0)[:, None], widest * distances
 
 
-def _fit_noise(pairs: Pairs, fit: Fit, most_across: Tensor) -> tuple[Fit, RayNoise]:
+def fit_noise(
+    pairs: Pairs, fit: Fit, most_across: Tensor, rounds: int = ROUNDS
+) -> tuple[Fit, RayNoise]:
     """Let each edge's bounds shrink or grow, from the first guess, until they suit its inliers.
 
     Residuals that fill the bound have a median near half of it, so the next bound is wider, and
     those well within it pull it in. Each round fits the similarity again to the new inliers.
     """
     inliers = pairs.residuals(fit) <= 4
-    for remaining in reversed(range(ROUNDS)):
+    for remaining in reversed(range(rounds)):
         across, along = ray_residuals(pairs, fit)
+        medians = masked_median(torch.stack([across, along]), inliers).sqrt_()
         noise = RayNoise(
-            (MEDIANS_ACROSS * masked_median(across, inliers).sqrt())
-            .minimum(most_across)
-            .clamp_min(LEAST_ACROSS),
-            (MEDIANS_ALONG * masked_median(along, inliers).sqrt()).clamp_min(LEAST_ALONG),
+            (MEDIANS_ACROSS * medians[0]).minimum(most_across).clamp_min_(LEAST_ACROSS),
+            (MEDIANS_ALONG * medians[1]).clamp_min_(LEAST_ALONG),
         )
         if remaining:
             inliers = noise.combine(across, along, pairs.valid) <= 1

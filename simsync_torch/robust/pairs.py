@@ -8,11 +8,18 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from simsync_torch.geometry.lifting import Lifted
 from simsync_torch.geometry.rotations import nearest_rotation
-from simsync_torch.robust.portable import masked_median
+from simsync_torch.robust.portable import horn_rotation, masked_median
+
+SHORT_CLIP = 16
+"""Up to this many frames, time goes to launches and waits and not to arithmetic. Such clips take
+the filter's and refinement's short way: a fixed number of large operations."""
 
 CHUNK_MATCHES = 1 << 17
 """Matches worked on at once: large enough to hide Python, small enough to stay in cache."""
+
+Index = Tensor | slice
 
 
 @dataclass(frozen=True)
@@ -26,6 +33,7 @@ class Pairs:
         valid: [E, K] False for padding.
         bound: [E, K] the largest residual of a true match, in the units of `p`.
         weights: [E, K] up to 1, how much each match counts. By default all count alike.
+        closed_form: fit rotations without the SVD, for which the host would wait.
     """
 
     p: Tensor
@@ -33,22 +41,34 @@ class Pairs:
     valid: Tensor
     bound: Tensor
     weights: Tensor | None = None
+    closed_form: bool = False
 
     def __getitem__(self, edges: Tensor) -> Pairs:
         weights = None if self.weights is None else self.weights[edges]
-        return Pairs(self.p[edges], self.q[edges], self.valid[edges], self.bound[edges], weights)
+        parts = (part[edges] for part in (self.p, self.q, self.valid, self.bound))
+        p, q, valid, bound = parts
+        return replace(self, p=p, q=q, valid=valid, bound=bound, weights=weights)
 
     def take(self, matches: Tensor, valid: Tensor) -> Pairs:
         """Keep the [E, M] `matches` of each edge, of which those marked `valid` count."""
         index = matches[:, None].expand(-1, 3, -1)
-        p, q = (torch.where(valid[:, None], x.gather(2, index), 0) for x in (self.p, self.q))
+        padding = ~valid[:, None]
+        p, q = (x.gather(2, index).masked_fill_(padding, 0) for x in (self.p, self.q))
         weights = None if self.weights is None else self.weights.gather(1, matches)
-        return Pairs(p, q, valid, self.bound.gather(1, matches), weights)
+        return Pairs(p, q, valid, self.bound.gather(1, matches), weights, self.closed_form)
 
     def only(self, matches: Tensor) -> Pairs:
         """Keep the matches marked in [E, K], and move them to the front."""
         order = front_first(matches)
         return self.take(order, matches.gather(1, order))
+
+    def even_sample(self, size: int) -> Pairs:
+        """At most `size` matches of each edge, evenly spaced."""
+        if self.valid.shape[1] <= size:
+            return self
+        counts = self.valid.sum(-1, keepdim=True)
+        slots = torch.arange(size, device=counts.device)
+        return self.take(slots * counts.clamp_min(size) // size, slots < counts)
 
     def mirrored(self) -> Pairs:
         """The same matches with the second cloud's handedness changed."""
@@ -68,7 +88,7 @@ class Pairs:
 
     def residuals(self, fit: Fit) -> Tensor:
         """[E, K] squared residuals in units of the bound: at most 1 for inliers, inf in padding."""
-        squares = squared_norm(fit(self.q) - self.p) / self.bound.square()
+        squares = squared_norm(fit(self.q).sub_(self.p)).div_(self.bound.square())
         return torch.where(self.valid, squares, torch.inf)
 
     def support(self, fit: Fit) -> Tensor:
@@ -116,13 +136,37 @@ def fit_similarity(pairs: Pairs, weights: Tensor, *, with_scale: bool = True) ->
     both = torch.cat([pairs.p, pairs.q], dim=1)
     centroids = (both * share).sum(-1, keepdim=True)
     both = both.sub_(centroids)
-    covariance = (both * share) @ both.mT
-    linear = nearest_rotation(covariance[:, :3, 3:].nan_to_num())
+    covariance = (both * share).bmm(both.mT)
+    spreads = covariance.diagonal(dim1=1, dim2=2).unflatten(1, (2, 3)).sum(-1, keepdim=True).sqrt_()
+    spread_p, spread_q = spreads[:, :1], spreads[:, 1:]
+    if pairs.closed_form:
+        linear = horn_rotation((covariance[:, :3, 3:] / (spread_p * spread_q)).nan_to_num_(0, 0, 0))
+    else:
+        linear = nearest_rotation(covariance[:, :3, 3:].nan_to_num())
     if with_scale:
-        spreads = covariance.diagonal(dim1=1, dim2=2).unflatten(1, (2, 3)).sum(-1).sqrt()
-        scale = torch.where((spreads > 0).all(-1), spreads[:, 0] / spreads[:, 1], 1)
-        linear = scale[:, None, None] * linear
-    return Fit(torch.cat([linear, centroids[:, :3] - linear @ centroids[:, 3:]], dim=-1))
+        linear = (spread_p / spread_q).masked_fill_((spreads == 0).any(1, keepdim=True), 1) * linear
+    return Fit(torch.cat([linear, centroids[:, :3] - linear.bmm(centroids[:, 3:])], dim=-1))
+
+
+def is_short(lifted: Lifted) -> bool:
+    return lifted.intrinsics.shape[1] <= SHORT_CLIP
+
+
+def all_edges(lifted: Lifted, matches: Tensor) -> Pairs:
+    """The [B, E, K] `matches` as B·E edges, each match where it stands: padding is not last."""
+    dtype = torch.promote_types(torch.result_type(lifted.points_i, lifted.points_j), torch.float32)
+    valid = matches.flatten(0, 1)
+    both = torch.cat([lifted.points_i.mT, lifted.points_j.mT], dim=2).flatten(0, 1).to(dtype)
+    p, q = both.contiguous().masked_fill_(~valid[:, None], 0).chunk(2, dim=1)
+    return Pairs(p, q, valid, torch.ones_like(p[:, 0]), closed_form=True)
+
+
+def edge_groups(lifted: Lifted, matches: Tensor) -> Iterator[tuple[Index, Index, Pairs]]:
+    """The [B, E, K] `matches` in `chunks`; or, if clips are short, all at once with no wait."""
+    if not is_short(lifted):
+        yield from chunks(*(x.flatten(0, 1) for x in (lifted.points_i, lifted.points_j, matches)))
+    elif matches.numel():
+        yield slice(None), slice(None), all_edges(lifted, matches)
 
 
 def chunks(

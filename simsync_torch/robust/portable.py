@@ -1,9 +1,12 @@
-"""Medians and eigenvectors that every device has, and that none waits for.
+"""Medians, eigenvectors and rotations that every device has, and that none waits for.
 
-`nanmedian` along an axis raises on CUDA when algorithms must be deterministic. `eigh` makes the
-host wait for the device, and MPS has it only in the newest PyTorch.
+`nanmedian` along an axis raises on CUDA when algorithms must be deterministic. `eigh` and `svd`
+make the host wait for the device, and MPS has them only in the newest PyTorch.
 """
 
+from functools import cache
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,3 +34,28 @@ def leading_eigenvector(matrices: Tensor, squarings: int) -> Tensor:
     longest = matrices.diagonal(dim1=1, dim2=2).argmax(1).view(-1, 1, 1)
     vectors = matrices.gather(1, longest.expand(-1, 1, matrices.shape[2])).squeeze(1)
     return vectors / torch.linalg.vector_norm(vectors, dim=1, keepdim=True).clamp_min_(tiny)
+
+
+def horn_rotation(correlations: Tensor) -> Tensor:
+    """The rotations R that maximise ⟨R, C⟩, for [E, 3, 3] C = Σ p qᵀ / √(Σ ‖p‖² Σ ‖q‖²).
+
+    R's quaternion is the leading eigenvector of a 4×4 matrix (Horn, 1987). Its eigenvalue is 1
+    less the misfit, so inverse iteration from just above 1 finds it at once where a fit is good.
+    """
+    products, shift = _quaternion_products(correlations.device, correlations.dtype)
+    shifted = torch.addmm(shift, correlations.flatten(1), products.T, alpha=-1).view(-1, 4, 4)
+    quaternions = leading_eigenvector(torch.linalg.inv_ex(shifted).inverse, 4)
+    return (quaternions[:, :, None] * quaternions[:, None]).view(-1, 16).mm(products).view(-1, 3, 3)
+
+
+@cache
+def _quaternion_products(device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The symmetric linear map [16, 9] from q qᵀ to R; and [16] the identity, a little enlarged."""
+    w, v = np.eye(4)[0], np.eye(4)[:, 1:]
+    turns = np.cross(v[:, None], np.eye(3)).transpose(0, 2, 1)
+    # R = (w² − ‖v‖²) I + 2 v vᵀ + 2 w [v]×
+    table = np.einsum("ab,ij->abij", np.outer(w, w) - v @ v.T, np.eye(3))
+    table += 2 * np.einsum("ai,bj->abij", v, v) + 2 * np.einsum("a,bij->abij", w, turns)
+    parts = (table + table.swapaxes(0, 1)).reshape(16, 9) / 2, (1 + 1e-5) * np.eye(4).ravel()
+    products, shift = (torch.from_numpy(part).to(dtype).to(device) for part in parts)
+    return products, shift

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import torch
@@ -50,12 +49,11 @@ def _chance(pairs: Pairs, residuals: Callable[[Pairs], Tensor]) -> Tensor:
     """[E] π, measured on the same clouds with every match made wrong on purpose."""
     counts = pairs.valid.sum(-1, keepdim=True)
     slots = torch.arange(pairs.valid.shape[1], device=counts.device)
-
-    def shuffled(turn: int) -> Pairs:
-        partners = (slots + (counts * turn // (SHUFFLES + 1)).clamp_min(1)) % counts
-        return replace(pairs, q=pairs.q.gather(2, partners[:, None].expand(-1, 3, -1)))
-
-    wrong = torch.cat([residuals(shuffled(turn + 1)) for turn in range(SHUFFLES)], dim=-1)
+    shifts = (counts * (slots[:SHUFFLES] + 1) // (SHUFFLES + 1)).clamp_min_(1)
+    partners = (slots + shifts[..., None]) % counts[..., None].clamp_min(1)
+    p, valid, bound = (torch.cat([x] * SHUFFLES, -1) for x in (pairs.p, pairs.valid, pairs.bound))
+    q = pairs.q.gather(2, partners.view(len(p), 1, -1).expand(-1, 3, -1))
+    wrong = residuals(Pairs(p, q, valid, bound))
     # π is often too small to count, so extrapolate from the closest four: on a surface, the
     # number of points within a radius grows with its square.
     extrapolated = 4 / wrong.topk(4, largest=False).values[:, -1].clamp_min(1)

@@ -37,7 +37,7 @@ def teaser(pairs: Pairs, max_proposals: int = MAX_PROPOSALS) -> Fit:
     Distances cannot tell a cloud from its mirror image, so a mirrored set that is larger than the
     true one wins every vote. An edge with such a set is searched again without it.
     """
-    sample = _even_sample(pairs, MAX_VOTERS)
+    sample = pairs.even_sample(MAX_VOTERS)
     best, mirror = _search(sample, max_proposals)
     rest = sample.valid & (sample.mirrored().residuals(mirror.fit) > 1)
     could_win = sample.weigh(rest).sum(-1) > best.support.clamp_min(3)
@@ -84,14 +84,6 @@ def _search(pairs: Pairs, max_proposals: int) -> tuple[_Best, _Best]:
         searching = ((expected < 8) & (stop < counts**2)).nonzero()[:, 0]
         start, stop = stop, min(4 * stop, stop + 768, max_proposals)
     return best, mirror
-
-
-def _even_sample(pairs: Pairs, size: int) -> Pairs:
-    if pairs.valid.shape[1] <= size:
-        return pairs
-    counts = pairs.valid.sum(-1, keepdim=True)
-    slots = torch.arange(size, device=counts.device)
-    return pairs.take(slots * counts.clamp_min(size) // size, slots < counts)
 
 
 def _best_proposals(pairs: Pairs, start: int, stop: int) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from simsync_torch.geometry.lifting import Lifted
 from simsync_torch.robust.noise import ranges
-from simsync_torch.robust.pairs import chunks, fit_similarity
+from simsync_torch.robust.pairs import edge_groups, fit_similarity
 from simsync_torch.robust.portable import masked_median
 
 NEAREST = 0.25
@@ -48,9 +48,8 @@ def soften(lifted: Lifted, weights: Tensor, metric: bool) -> Tensor:
     of scale between two of its frames is itself an error.
     """
     inliers = weights > 0
-    p, q, valid = (x.flatten(0, 1) for x in (lifted.points_i, lifted.points_j, inliers))
     squares = torch.zeros_like(weights).flatten(0, 1)
-    for rows, columns, pairs in chunks(p, q, valid):
+    for rows, columns, pairs in edge_groups(lifted, inliers):
         fit = fit_similarity(
             pairs, weights.flatten(0, 1)[rows, columns] * pairs.valid, with_scale=not metric
         )

@@ -136,3 +136,13 @@ def test_the_automatic_bound_suits_a_small_and_distant_cloud():
 def test_bad_settings_are_named(options):
     with pytest.raises(SimSyncError, match=next(iter(options))):
         OutlierFilter(**options)
+
+
+@pytest.mark.parametrize("wrong", [0, 30, 60, 90])
+def test_a_short_clip_gets_the_verdict_that_it_would_get_in_a_long_recording(wrong):
+    short = clip(wrong=wrong)
+    long = replace(short, intrinsics=torch.eye(3).expand(1, 40, 3, 3))
+    quick, thorough = judge(short), judge(long)
+    assert thorough.inliers[..., wrong:].float().mean() > 0.95
+    assert (quick.inliers != thorough.inliers).float().mean() < 0.005
+    assert (quick.weights - thorough.weights).abs().mean() < 0.01
