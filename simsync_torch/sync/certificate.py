@@ -9,6 +9,8 @@ bracket has one over αᵢ. Their sum bounds every cost from below. This is weak
 whatever Λ, so it trusts no solver. The point only suggests a good Λ.
 """
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -19,6 +21,7 @@ from simsync_torch.sync.problem import Evaluation, Problem, multipliers
 from simsync_torch.sync.solution import Certificate
 
 RELATIVE_GAP = 1e-6
+LEAST_SHRINKAGE = 1e-9
 NUDGE = 1e-13
 """A flat cloud leaves Z singular. Λ moves by this share of the frame's size to decide the sign."""
 
@@ -68,7 +71,7 @@ class Dual:
 
     def least_shrinkage(self) -> Tensor:
         """[B]: within a factor of 1.4, the least shrinkage ≥ 1e-9 that makes Z definite."""
-        low = torch.full_like(self.at.cost, -9.0)
+        low = torch.full_like(self.at.cost, math.log10(LEAST_SHRINKAGE))
         high = torch.full_like(low, 7.0)
         for _ in range(7):
             middle = (low + high) / 2

@@ -3,6 +3,7 @@
 import math
 import numbers
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from simsync_torch.errors import SimSyncError
 
 MAX_FRAMES = 10_000_000
 """Over the whole batch. An index beyond this is a mistake, and would exhaust memory."""
+_COUNTING = (torch.bool, torch.int32, torch.int64)
 
 
 @dataclass(frozen=True)
@@ -47,24 +49,60 @@ def check_inputs(
     num_frames: int | Tensor | None,
 ) -> Inputs:
     """Raise a `SimSyncError` for anything that the layer cannot take."""
-    weights = check_matches(points_i, points_j, weights)
+    weights = _check_forms(points_i, points_j, weights)
     if points_i.ndim not in (3, 4):
         raise SimSyncError(
             f"points_i has shape {list(points_i.shape)}, but must be [E, K, 3] or [B, E, K, 3]. "
             "Add the missing dimension, or flatten the batch into one."
         )
+    facts = _seems_valid(points_i, points_j, weights), (weights > 0).any(-1), edges, num_frames
+    valid, used, edges, num_frames = to_host(*facts)
+    if not valid:
+        _check_values(points_i.detach(), points_j.detach(), weights.detach())
     batched = points_i.ndim == 4
     if not batched:
-        points_i, points_j, weights = points_i[None], points_j[None], weights[None]
+        points_i, points_j, weights, used = (
+            points_i[None],
+            points_j[None],
+            weights[None],
+            used[None],
+        )
     if len(points_i) == 0:
         raise SimSyncError("points_i is a batch of 0 items. Skip empty batches.")
-    used = (weights > 0).any(-1).cpu().numpy()
     pairs, present = check_graph(edges, used, num_frames)
     return Inputs(points_i, points_j, weights, pairs, used, present, batched)
 
 
 def check_matches(points_i: Tensor, points_j: Tensor, weights: Tensor | None) -> Tensor:
     """Check matched [..., K, 3] points and their [..., K] weights, and return the weights."""
+    weights = _check_forms(points_i, points_j, weights)
+    if not _seems_valid(points_i, points_j, weights):
+        _check_values(points_i.detach(), points_j.detach(), weights.detach())
+    return weights
+
+
+def to_host(*values: Any) -> list[Any]:
+    """Integer and boolean tensors as arrays, with one wait for all. Other values pass unchanged."""
+    first = values[0]
+    chosen = {
+        index: value
+        for index, value in enumerate(values)
+        if isinstance(value, Tensor) and value.dtype in _COUNTING and value.device == first.device
+    }
+    joined, results = (
+        torch.cat([x.reshape(-1) for x in chosen.values()]).cpu().numpy(),
+        list(values),
+    )
+    start = 0
+    for index, value in chosen.items():
+        part, start = joined[start : start + value.numel()], start + value.numel()
+        results[index] = part.reshape(value.shape).astype(
+            bool if value.dtype == torch.bool else int
+        )
+    return results
+
+
+def _check_forms(points_i: Tensor, points_j: Tensor, weights: Tensor | None) -> Tensor:
     for name, points in ("points_i", points_i), ("points_j", points_j):
         check_tensor(name, points)
         if not points.is_floating_point():
@@ -93,14 +131,13 @@ def check_matches(points_i: Tensor, points_j: Tensor, weights: Tensor | None) ->
                 f"{name} is on {tensor.device} and points_i on {points_i.device}. "
                 "Move them to one device."
             )
-    if not weights.is_floating_point():
-        weights = weights.to(points_i.dtype)
+    return weights if weights.is_floating_point() else weights.to(points_i.dtype)
 
-    # A sum is finite only if all its terms are, so valid input is cleared in one cheap pass.
+
+def _seems_valid(points_i: Tensor, points_j: Tensor, weights: Tensor) -> Tensor:
+    """A sum is finite only if all its terms are, so valid input is cleared in one cheap pass."""
     total = points_i.detach().sum() + points_j.detach().sum() + weights.detach().sqrt().sum()
-    if not math.isfinite(total.item()):
-        _check_values(points_i.detach(), points_j.detach(), weights.detach())
-    return weights
+    return total.abs() < math.inf
 
 
 def check_tensor(name: str, value: object) -> None:

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from simsync_torch.sync.factor import Factor, add_diagonal
+from simsync_torch.sync.graph import Mask
 from simsync_torch.sync.problem import Evaluation, Point, Problem
 from simsync_torch.sync.tangent import Tangent
 
@@ -54,8 +55,7 @@ def minimise(problem: Problem, start: Point, regularisation: float = 0.0) -> Eva
         at = trial if accepted.all() else trial.where(graph.tensor(accepted), at)
 
         rate = np.divide(predicted, previous, np.ones_like(predicted), where=previous > 0)
-        stalled = fresh & (predicted <= 1) & (rate > 0.5) & (previous > 0)
-        done = (predicted <= LAST_STEP) | (4 * rate * predicted <= NOTHING_LEFT) | stalled
+        done = has_converged(predicted, rate, fresh & (previous > 0))
         running &= ~((definite > 0) & done) & (damping < 1e8)
         still_good = (
             accepted & (damping == 0) & ((rate <= FAST) | fresh & (predicted <= SMALL_STEP))
@@ -67,6 +67,12 @@ def minimise(problem: Problem, start: Point, regularisation: float = 0.0) -> Eva
             raised = np.where(damping > 0, np.maximum(4 * damping, np.sqrt(damping) / 2), 1)
             damping = running * np.where(accepted, np.minimum(damping / 4, damping**2), raised)
     return at
+
+
+def has_converged(predicted: np.ndarray, rate: np.ndarray, may_stall: Mask | bool = True) -> Mask:
+    """[B], from a step's predicted decrease in round-offs, and its ratio to the one before."""
+    stalled = may_stall & (predicted <= 1) & (rate > 0.5)
+    return (predicted <= LAST_STEP) | (4 * rate * predicted <= NOTHING_LEFT) | stalled
 
 
 def _factor(tangent: Tangent, damping: np.ndarray, regularisation: float) -> Factor:

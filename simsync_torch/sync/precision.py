@@ -38,4 +38,6 @@ class _WideProducts(TorchFunctionMode):
         if not is_product or getattr(args[-1], "dtype", None) != torch.float32:
             return function(*args, **(kwargs or {}))
         wide = (part.double() if isinstance(part, Tensor) else part for part in args)
-        return function(*wide, **(kwargs or {})).float()
+        options = dict(kwargs or {})
+        out, product = options.pop("out", None), function(*wide, **options)
+        return product.float() if out is None else out.copy_(product)

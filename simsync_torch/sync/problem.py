@@ -7,9 +7,10 @@ from typing import Self
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from simsync_torch.geometry.rotations import trace
-from simsync_torch.sync.factor import Factor, Factoriser
+from simsync_torch.sync.factor import Factor, Factoriser, is_sparse
 from simsync_torch.sync.graph import Graph, Mask
 from simsync_torch.sync.moments import own_blocks
 
@@ -69,6 +70,13 @@ class Point(PerItem):
         """Tᵀ: [B, N, 4, r]."""
         return torch.cat([self.blocks.mT, self.translations.unsqueeze(2)], dim=2)
 
+    def embedded(self, rank: int) -> "Point":
+        """The same X, with rows of zeros added to its factor."""
+        more = rank - self.rank
+        rotations = pad(self.rotations, (0, more, 0, more))
+        rotations.diagonal(dim1=2, dim2=3)[..., self.rank :] = 1
+        return Point(rotations, self.scales, pad(self.translations, (0, more)))
+
 
 @dataclass(frozen=True)
 class Evaluation(Point):
@@ -114,6 +122,33 @@ class Problem:
     def laplacian(self) -> Factor:
         """The factor of the translations' part of M."""
         return self.factorise.damped(self.matrix[:, 3:, 3:], lambda: self.own[..., 3, 3:])
+
+    @cached_property
+    def eliminated(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The paper's dense Q [B, 3N, 3N], which is NaN where the translations are not determined.
+
+        With it come L [B, N, N] and W [B, N, 3N], which give the best translations as −L⁻ᵀ W Bᵀ.
+        """
+        (batch, frames), nodes = self.graph.shape, self.graph.pairs[..., None]
+        size, (item, frame) = 4 * frames, np.divmod(nodes, frames)
+        # The rotations' rows come first. The translations that stay 0 share one more, unused.
+        last = np.where(self.graph.unknown.ravel()[nodes], 3 * frames + frame, size)
+        rows = np.concatenate([3 * frame + np.arange(3), last], axis=2).reshape(-1, 8)
+        places = ((item[:, 0] * (size + 1) + rows) * (size + 1))[:, :, None] + rows[:, None]
+        whole = self.moments.new_zeros(batch, size + 1, size + 1)
+        whole.view(-1).index_add_(0, self.graph.tensor(places.ravel()), self.moments.flatten())
+        turns, shifts = slice(3 * frames), slice(3 * frames, size)
+        laplacian = whole[:, shifts, shifts]
+        laplacian.diagonal(0, 1, 2).masked_fill_(self.graph.tensor(~self.graph.unknown), 1)
+        lower, failures = torch.linalg.cholesky_ex(laplacian)
+        coupling = torch.linalg.solve_triangular(lower, whole[:, shifts, turns], upper=False)
+        quadratic = torch.baddbmm(whole[:, turns, turns], coupling.mT, coupling, alpha=-1)
+        return quadratic.masked_fill_(failures.bool().view(-1, 1, 1), torch.nan), lower, coupling
+
+    @property
+    def is_small(self) -> bool:
+        """Whether dense matrices serve it better than sparse ones."""
+        return not is_sparse(7 * self.graph.shape[1], self.graph.device)
 
     def round_off(self, scales: Tensor) -> Tensor:
         """[B]: the uncertainty of a cost at these [B, N] scales."""

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from simsync_torch.errors import SimSyncError
 from simsync_torch.sync.factor import add_diagonal
 from simsync_torch.sync.graph import Graph, Mask
 from simsync_torch.sync.moments import Clouds
@@ -49,8 +50,14 @@ def determine(whole: Problem, fit: bool, tolerance: float) -> Setup:
     clouds = Clouds.of(whole.moments if staged else whole.moments.detach())
     with torch.no_grad():
         have_spread = clouds.have_spread(tolerance)
-        facts = torch.stack([clouds.span_planes(tolerance), have_spread, clouds.weight])
-    planar, with_spread, weight = facts.cpu().numpy()
+        norms = torch.linalg.vector_norm(whole.moments, dim=(1, 2))
+        facts = torch.stack([clouds.span_planes(tolerance), have_spread, clouds.weight, norms])
+    planar, with_spread, weight, norm = facts.cpu().numpy()
+    if not np.isfinite(norm).all():
+        raise SimSyncError(
+            "points_i, points_j or weights are so large that their products overflow. "
+            "Give them in a larger unit."
+        )
     lengths = _lengths(graph, weight, strong=planar * with_spread > 0)
     distances, parents = graph.shortest_paths(lengths)
     connected, certain = distances < np.inf, distances < WEAK

@@ -57,11 +57,6 @@ def build_problem(inputs: Inputs, free_scales: bool, scale_weight: float, solver
     moments = edge_moments(*parts)
     if solver != "lowrank" or is_sparse(7 * inputs.present.shape[1], moments.device):
         moments = moments.cpu()
-    if not torch.linalg.vector_norm(moments.detach()).item() < np.inf:
-        raise SimSyncError(
-            "points_i, points_j or weights are so large that their products overflow. "
-            "Give them in a larger unit."
-        )
     graph, moments = merge_edges(
         first_order_only(moments), inputs.edges, inputs.used, inputs.present
     )

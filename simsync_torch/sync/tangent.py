@@ -25,7 +25,7 @@ class Tangent:
     def __init__(self, problem: Problem, at: Evaluation) -> None:
         self.problem, self.at = problem, at
         self.generators, self.half_turns = map(
-            problem.graph.tensor, _generators(at.rank, problem.free_scales)
+            problem.graph.tensor, generators(at.rank, problem.free_scales)
         )
 
     def direction(self, step: Tensor) -> Tensor:
@@ -90,7 +90,7 @@ class Tangent:
 
 
 @cache
-def _generators(rank: int, free_scales: bool) -> tuple[np.ndarray, np.ndarray]:
+def generators(rank: int, free_scales: bool) -> tuple[np.ndarray, np.ndarray]:
     """For turns, tilts, translations and scale, in that order:
 
     Returns:
@@ -99,7 +99,7 @@ def _generators(rank: int, free_scales: bool) -> tuple[np.ndarray, np.ndarray]:
     basis = np.eye(4 * rank).reshape(4, rank, 4, rank)
     turns = [basis[a, b] - basis[b, a] for a, b in ((1, 2), (2, 0), (0, 1))]
     scaling = [basis[0, 0] + basis[1, 1] + basis[2, 2]] if free_scales else []
-    generators = np.stack([*turns, *basis[:3, 3:].reshape(-1, 4, rank), *basis[3], *scaling])
-    upper = np.triu(np.pad(generators[:, :3], ((0, 0), (0, rank - 3), (0, 0))), 1)
+    moves = np.stack([*turns, *basis[:3, 3:].reshape(-1, 4, rank), *basis[3], *scaling])
+    upper = np.triu(np.pad(moves[:, :3], ((0, 0), (0, rank - 3), (0, 0))), 1)
     half_turns = (upper.transpose(0, 2, 1) - upper) / 2
-    return generators.reshape(len(upper), -1), half_turns.reshape(len(upper), -1)
+    return moves.reshape(len(upper), -1), half_turns.reshape(len(upper), -1)

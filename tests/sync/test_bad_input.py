@@ -58,7 +58,7 @@ def test_a_bad_setting_is_named(setting):
 
 
 def test_a_regulariser_without_free_scales_draws_a_warning():
-    with pytest.warns(ss.SimSyncWarning, match='needs scale="free"'):
+    with pytest.warns(ss.SimSyncWarning, match='use `scale="free"`'):
         ss.SyncLayer("staged", 3.0)
 
 

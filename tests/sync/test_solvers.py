@@ -126,7 +126,7 @@ def test_a_solver_that_fails_says_so_and_poses_still_come(monkeypatch):
         raise cp.SolverError
 
     monkeypatch.setattr(cp.Problem, "solve", fail)
-    with pytest.warns(ss.SimSyncWarning, match='"clarabel" gave no solution'):
+    with pytest.warns(ss.SimSyncWarning, match='"clarabel"` gave no solution'):
         solution = ss.SyncLayer(solver="clarabel")(*small().inputs)
     torch.testing.assert_close(solution.poses, ss.SyncLayer()(*small().inputs).poses)
 

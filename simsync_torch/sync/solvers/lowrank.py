@@ -6,9 +6,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from simsync_torch.geometry.rotations import nearest_rotation
-from simsync_torch.sync.certificate import Dual, is_tight
+from simsync_torch.sync import newton, reduced
+from simsync_torch.sync.certificate import LEAST_SHRINKAGE, Dual, is_tight
 from simsync_torch.sync.graph import Graph
-from simsync_torch.sync.newton import minimise
 from simsync_torch.sync.problem import Evaluation, Point, Problem
 from simsync_torch.sync.rounding import round_to_rotations
 
@@ -16,6 +16,9 @@ MAX_RANKS = ((64, 10), (512, 6), (np.inf, 4))
 """The staircase's top rank, by the number of frames. A step's cost grows with its cube."""
 SOLVED_RELAXATION = 1e-5
 """The staircase ends when its bound is within this share of the relaxation's own cost."""
+WORTH_ROUNDING = 0.02
+"""A loose relaxation is rounded if it lies this share below the cost. In the paper's simulations
+at every noise level, rounding found cheaper poses only beyond 0.06."""
 
 
 def tree_start(graph: Graph, parents: np.ndarray, cross: Tensor, ratios: Tensor | None) -> Point:
@@ -64,10 +67,26 @@ def optimise(problem: Problem, start: Point) -> tuple[Evaluation, Tensor]:
     return best.updated(items, found), torch.maximum(bound, bound.index_copy(0, items, proven))
 
 
+def minimise(problem: Problem, start: Point) -> Evaluation:
+    """A local minimum, by the form of Newton's method that suits the problem's size."""
+    return (reduced if problem.is_small else newton).minimise(problem, start)
+
+
 def _staircase(problem: Problem, best: Evaluation) -> tuple[Evaluation, Tensor]:
     """Raise the rank until the relaxation is solved, then round and polish (Rosen et al.)."""
     top = next(rank for frames, rank in MAX_RANKS if problem.graph.shape[1] <= frames)
-    relaxed, bound = _climb(problem, best, top)
+    at = best
+    if problem.is_small and top > 3:
+        # Most loose relaxations are solved one stair up.
+        at = minimise(problem, reduced.escape(problem, best, Dual(problem, best).multipliers))
+        bound = Dual(problem, at).bound(torch.full_like(at.cost, 1.5 * LEAST_SHRINKAGE))
+        solved = is_tight(at.cost, bound, problem.round_off(at.scales))
+        # Only proper rotations in the first three dimensions can round to a certified solution.
+        improper = torch.linalg.det(at.rotations[..., :3, :3]).amin(1) < 0.99
+        little_to_gain = best.cost - bound <= improper * WORTH_ROUNDING * best.cost
+        if (solved & little_to_gain).all():
+            return best, bound
+    relaxed, bound = _climb(problem, at, top)
     rounded = minimise(problem, round_to_rotations(problem, relaxed.blocks, best.scales))
     cheaper = rounded.cost < best.cost - problem.round_off(best.scales)
     return rounded.where(cheaper, best), torch.maximum(bound, Dual(problem, rounded).bound())
@@ -81,7 +100,7 @@ def _climb(problem: Problem, at: Evaluation, top: int) -> tuple[Point, Tensor]:
     # At rank 3 the point is the answer, and must meet the certificate's own tolerance.
     margin = SOLVED_RELAXATION * at.cost * (at.rank > 3) + problem.round_off(at.scales)
     unsolved = ~is_tight(at.cost, bound, margin).cpu().numpy()
-    result = _embed(at, top)
+    result = at.embedded(top)
     if at.rank == top or not unsolved.any():
         return result, bound
 
@@ -111,7 +130,7 @@ def _descent(dual: Dual, shrinkage: Tensor) -> Tensor:
 
 def _escape(problem: Problem, at: Evaluation, direction: Tensor) -> Evaluation:
     """Give T the new row `direction`, at the best of a few lengths."""
-    point = _embed(at, at.rank + 1)
+    point = at.embedded(at.rank + 1)
     turn = torch.zeros_like(point.rotations)
     turn[..., -1, :3] = direction[..., :3] / at.scales[..., None]
 
@@ -124,14 +143,6 @@ def _escape(problem: Problem, at: Evaluation, direction: Tensor) -> Evaluation:
         trial = tilted(length)
         best = trial.where(trial.cost < best.cost, best)
     return best
-
-
-def _embed(point: Point, rank: int) -> Point:
-    """The same X, with rows of zeros added to its factor."""
-    more = rank - point.rank
-    rotations = pad(point.rotations, (0, more, 0, more))
-    rotations.diagonal(dim1=2, dim2=3)[..., point.rank :] = 1
-    return Point(rotations, point.scales, pad(point.translations, (0, more)))
 
 
 def scattered(frames: int, size: int, like: Tensor) -> Tensor:
