@@ -5,13 +5,11 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
+from simsync_torch.depth.inverse import invert
 from simsync_torch.errors import check_choice
 
 DepthKind = Literal["metric", "relative", "inverse"]
 """z in metres; z up to a scale per frame; or 1 / z up to a scale and a shift per frame."""
-
-# The least inverse depth of a map is kept above this share of its distance from the map's mean.
-_MARGIN = 0.1
 
 
 def check_kind(kind: DepthKind) -> DepthKind:
@@ -37,17 +35,4 @@ def to_depth(maps: Tensor, kind: DepthKind) -> Tensor:
     """
     if check_kind(kind) != "inverse":
         return maps
-    maps = maps.to(torch.promote_types(maps.dtype, torch.float32))
-    known = maps.isfinite()
-    pixels = (-2, -1)
-    count = known.sum(pixels, keepdim=True)
-
-    least = torch.where(known, maps, torch.inf).amin(pixels, keepdim=True)
-    least = torch.where(count > 0, least, 0)
-    excess = torch.where(known, maps, least) - least
-    mean_excess = excess.sum(pixels, keepdim=True) / count.clamp_min(1)
-
-    floor = torch.maximum(least, _MARGIN * mean_excess)
-    floor = torch.where(floor > 0, floor, 1)  # a constant map of zero or less: a flat wall
-    unit = mean_excess + floor
-    return torch.where(known, 1 / ((excess + floor) / unit), 0)
+    return invert(maps.to(torch.promote_types(maps.dtype, torch.float32)))

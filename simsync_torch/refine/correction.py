@@ -1,11 +1,12 @@
 """A few numbers a frame that correct its depth: a shift of inverse depth, and a smooth gain."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from simsync_torch.geometry.lifting import Lifted, has_depth, project, unproject
+from simsync_torch.geometry.lifting import Lifted, project, unproject
 from simsync_torch.geometry.transforms import take_frames
 from simsync_torch.sync.precision import full_precision
 
@@ -64,13 +65,9 @@ class DepthCorrection:
                 _cosines((torch.arange(cells, device=depth.device).to(self.gain) + 0.5) / cells)
                 for cells in depth.shape[-2:]
             )
-            known, pivot = has_depth(depth), self.pivot[..., None, None]
-            filled = torch.where(known, depth, pivot)
-            factor = _shift_factor(pivot / filled, self.contrast[..., None, None])
-            corrected = filled * factor * (down @ self.gain @ across.mT).exp()
-            return torch.where(known, corrected, 0).to(
-                torch.promote_types(depth.dtype, torch.float32)
-            )
+            dtype = torch.promote_types(depth.dtype, torch.float32)
+            parts = depth, self.contrast.expm1(), self.pivot, down @ self.gain, across.mT
+            return _CorrectedMaps.apply(*(part.to(dtype) for part in parts))
 
     def waves_at(self, points: Tensor, frames: Tensor) -> Tensor:
         """[B, E, K, WAVES²] the gain's basis where points are seen. No correction changes it."""
@@ -96,6 +93,31 @@ class DepthCorrection:
         """[B, E, K] ∂ log z' / ∂a, likewise. ∂ log z' / ∂g is `waves_at` the points."""
         beyond = points[..., 2] / take_frames(self.pivot, frames)[..., None] - 1
         return beyond * self.magnification(points, frames)
+
+
+class _CorrectedMaps(torch.autograd.Function):
+    """z exp(rows · columns) / (1 + c (1 − z / m)), in place: a batch's maps are large."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, depth: Tensor, change: Tensor, pivot: Tensor, rows: Tensor, columns: Tensor
+    ) -> Tensor:
+        change, pivot = change[..., None, None], pivot[..., None, None]
+        corrected = depth.contiguous().nan_to_num(0, 0, 0).clamp_min_(0)
+        divisor = torch.addcmul(1 + change, corrected, -change / pivot).clamp_min_(_LEAST_SHARE)
+        corrected.div_(divisor)
+        gain = torch.mm(rows.flatten(0, 2), columns, out=divisor.view(-1, depth.shape[-1])).exp_()
+        corrected.mul_(gain.view(depth.shape))
+        ctx.save_for_backward(depth, corrected, change, pivot)
+        return corrected
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        depth, corrected, change, pivot = ctx.saved_tensors
+        divisor = torch.addcmul(1 + change, depth, -change / pivot)
+        magnification = torch.where(divisor > _LEAST_SHARE, (1 + change) / divisor, 1)
+        by_depth = torch.where(corrected > 0, grad * magnification * corrected / depth, 0)
+        return by_depth, None, None, None, None
 
 
 def _cosines(shares: Tensor) -> Tensor:

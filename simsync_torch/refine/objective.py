@@ -100,6 +100,7 @@ class Objective:
 
     Attributes:
         noise: [B, 2] the two median errors at `start`, which set the widths.
+        solution: the layer's at `start`.
     """
 
     def __init__(self, sample: Lifted, prior: Prior, layer: SyncLayer, start: Tensor) -> None:
@@ -114,7 +115,7 @@ class Objective:
 
         points = self._points(self._start)
         self._i_from_j, solution = self._solve(*points)
-        self._scales = solution.scales
+        self.solution = solution
         solved = take_frames(solution.solved, i) & take_frames(solution.solved, j)
         self._used = ((sample.weights > 0) & solved[..., None])[..., None, None]
         squares = _squared_errors(self._i_from_j, *points) / self._squared_units(self._start)
@@ -156,7 +157,7 @@ class Objective:
             i_from_j.rotation[kept],
             i_from_j.translation[kept] / unit_i[:, None],
         )
-        in_world = take_frames(self._scales * start.pivot, edges[..., 0]) * kept
+        in_world = take_frames(self.solution.scales * start.pivot, edges[..., 0]) * kept
         weights = self._sample.weights * (in_world / in_world.amax(1, True))[..., None].square()
         blocks = edge_blocks(
             between_units,

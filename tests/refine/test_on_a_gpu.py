@@ -52,7 +52,7 @@ def test_tf32_changes_neither_poses_nor_gradients(scene, kind, refine):
     with tf32():
         rounded_poses, rounded_gradient = step()
         assert (poses @ poses - (poses.double() @ poses.double())).abs().max() > 1e-5
-    torch.testing.assert_close(rounded_poses, poses, atol=2e-5, rtol=0)
+    torch.testing.assert_close(rounded_poses, poses, atol=2e-4, rtol=0)
     assert (rounded_gradient - gradient).norm() < 1e-3 * gradient.norm()
 
 

@@ -100,22 +100,24 @@ def test_without_parallax_noisy_depth_does_not_collapse():
     assert fit(lifted_at(depth, room, matches), steps=8).contrast.abs().max() < 0.1
 
 
-def test_every_part_of_the_graph_is_refined_though_frame_0_is_in_none(scene, bent):
+@pytest.mark.parametrize("steps", [10, None])
+def test_every_part_of_the_graph_is_refined_though_frame_0_is_in_none(scene, bent, steps):
     depth, lifted = bent
     part = torch.tensor([0, 1, 1, 1, 2, 2])[lifted.edges]
     weights = lifted.weights * (part[..., :1] == part[..., 1:])
-    corrected = fit(replace(lifted, weights=weights), steps=10).maps(depth)
+    corrected = fit(replace(lifted, weights=weights), steps).maps(depth)
     before, after = (metrics.abs_rel(maps[0], scene[0].depth) for maps in (depth, corrected))
     assert torch.equal(corrected[0, 0], depth[0, 0])
     assert after[1:4].mean() < 0.7 * before[1:4].mean()
     assert after[4:].mean() < 0.7 * before[4:].mean()
 
 
-def test_a_clip_is_refined_alike_in_any_company_and_unit(scene, bent, fitted):
+@pytest.mark.parametrize("steps", [2, None])
+def test_a_clip_is_refined_alike_in_any_company_and_unit(scene, bent, steps):
     depth = bent[0]
     other = to_depth(like_midas(scene[0].depth, seed=1), "inverse")
     batch = lifted_at(torch.stack([other, 1024 * depth[0], 0 * other]), *scene)
-    together, alone = fit(batch), fitted
+    together, alone = fit(batch, steps), fit(bent[1], steps)
     assert alone.contrast.abs().max() > 0.05
     torch.testing.assert_close(together.contrast[1], alone.contrast[0], atol=0.01, rtol=0)
     assert not together.gain[2].any()
@@ -178,14 +180,40 @@ def test_lbfgs_solves_each_problem_of_a_batch():
     torch.testing.assert_close(found, torch.stack([minima, minima**2], 1), atol=1e-4, rtol=0)
 
 
-def test_matches_that_determine_no_pose_leave_the_depth_as_it_is(bent):
+@pytest.mark.parametrize("steps", [2, None])
+def test_matches_that_determine_no_pose_leave_the_depth_as_it_is(bent, steps):
     lifted = bent[1]
     one_point = lifted.points_i[:, :1, :1].expand_as(lifted.points_i)
     lifted = replace(lifted, points_i=one_point, points_j=one_point)
-    correction = fit_correction(lifted, SyncLayer(), OutlierFilter("none"), steps=2)
+    correction = fit_correction(lifted, SyncLayer(), OutlierFilter("none"), steps)
     assert torch.equal(correction.maps(bent[0]), bent[0])
 
 
 def test_negative_steps_are_refused(bent):
     with pytest.raises(SimSyncError, match="refine is -1"):
         fit(bent[1], steps=-1)
+
+
+def test_the_gradient_of_corrected_maps_agrees_with_finite_differences(fitted):
+    correction = replace(fitted, contrast=fitted.contrast + 0.5)
+    depth = torch.tensor([[0.3, 1, 2], [50, -1, 1.5]], dtype=torch.float64).repeat(1, FRAMES, 1, 1)
+    assert torch.autograd.gradcheck(correction.maps, depth.requires_grad_())
+
+
+@pytest.mark.parametrize("step", [0, 0.0005, 0.15])
+def test_the_joint_fit_leaves_good_depth_and_noisy_depth_alone(step):
+    room, matches = matched_room(step=step)
+    noise = 0.02 * torch.randn(FRAMES, *SIZE, generator=torch.Generator().manual_seed(0))
+    depth = torch.stack([room.depth, room.depth * noise.exp()])
+    correction = fit(lifted_at(depth, room, matches), steps=None)
+    assert metrics.abs_rel(correction.maps(depth)[0], room.depth).max() < 0.01
+    assert correction.contrast.abs().max() < 0.1
+
+
+def test_the_joint_fit_comes_near_twenty_steps_through_the_layer(scene, bent):
+    depth, lifted = bent
+    joint, stepped = (
+        metrics.abs_rel(fit(lifted, steps).maps(depth)[0], scene[0].depth).mean()
+        for steps in (None, 20)
+    )
+    assert joint < 1.3 * stepped
