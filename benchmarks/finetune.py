@@ -18,19 +18,16 @@ from typing import Any
 import torch
 
 from benchmarks.command import explaining_errors, new_parser, publish
+from benchmarks.networks import depth_errors, train
 from benchmarks.tables import Table
 from simsync_torch import metrics
 from simsync_torch.cli.main import main as simsync
 from simsync_torch.datasets.opening import open_recording
-from simsync_torch.depth.checkpoint import save_depth
-from simsync_torch.depth.load import load_depth
 from simsync_torch.errors import SimSyncError
 from simsync_torch.io.formats.trajectory import associate, read_trajectory
 from simsync_torch.refine.fit import DEFAULT_STEPS
 from simsync_torch.scene.recording import Recording
-from simsync_training.cli import TrainingCLI
 
-CONFIGS = Path(__file__).parents[1] / "configs"
 PRETRAINING = ("hololens", "freiburg3_cabinet", "freiburg3_notexture")
 FINE_TUNING = "freiburg1_xyz_train"
 EVALUATION = "freiburg1_xyz"
@@ -43,22 +40,6 @@ COLUMNS = {
     "rpe_deg": ("RPE (°)", "{:.3f}"),
     "abs_rel": ("AbsRel", "{:.4f}"),
 }
-
-
-def train(config: str, sources: list[Any], result: Path, start: Path | None = None) -> Path:
-    """Run a shipped config on these sources, and save the network alone as `result`."""
-    arguments = [
-        "fit",
-        f"--config={CONFIGS / config}",
-        f"--data.train={json.dumps(sources)}",
-        f"--data.cache_dir={result.parent / 'matches'}",
-        f"--trainer.default_root_dir={result.parent / 'training' / result.stem}",
-        f"--trainer.enable_progress_bar={sys.stderr.isatty()}",
-        "--trainer.enable_model_summary=false",
-        *([] if start is None else [f"--model.depth={start}"]),
-    ]
-    save_depth(TrainingCLI(arguments).model.network, result)
-    return result
 
 
 def pose_errors(recording: Recording, checkpoint: Path, refine: int) -> dict[str, Any]:
@@ -80,17 +61,6 @@ def pose_errors(recording: Recording, checkpoint: Path, refine: int) -> dict[str
     }
 
 
-@torch.no_grad()
-def depth_error(recording: Recording, checkpoint: Path) -> float:
-    """The mean AbsRel of the network's own, unrefined maps against the sensor's."""
-    network, errors = load_depth(checkpoint).eval(), []
-    for index in range(len(recording.frames)):
-        image = torch.from_numpy(recording.image(index)).permute(2, 0, 1)
-        depth = network(image[None] / 255)[0]
-        errors.append(metrics.abs_rel(depth, torch.from_numpy(recording.depth(index))))
-    return torch.stack(errors).nanmean().item()
-
-
 def run(data: Path, out: Path) -> list[dict[str, Any]]:
     """Train the three networks and score each, without and with refinement."""
     for name in (*PRETRAINING, FINE_TUNING):
@@ -99,12 +69,13 @@ def run(data: Path, out: Path) -> list[dict[str, Any]]:
 
     before = train("depth.yaml", [str(data / name) for name in PRETRAINING], out / "before.ckpt")
     desk = [{"path": str(data / FINE_TUNING), "own_depth": False}]
-    after = train("poses.yaml", desk, out / "after.ckpt", before)
-    unlabelled = train("self_supervised.yaml", desk, out / "self_supervised.ckpt", before)
+    start = f"--model.depth={before}"
+    after = train("poses.yaml", desk, out / "after.ckpt", start)
+    unlabelled = train("self_supervised.yaml", desk, out / "self_supervised.ckpt", start)
 
     rows = []
     for checkpoint in (before, after, unlabelled):
-        abs_rel = depth_error(recording, checkpoint)
+        abs_rel, _ = depth_errors(recording, checkpoint)
         for refine in (0, DEFAULT_STEPS):
             errors = pose_errors(recording, checkpoint, refine)
             rows.append(

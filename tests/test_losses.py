@@ -1,18 +1,30 @@
 """The losses, on solutions that are made by hand."""
 
 import math
+from contextlib import nullcontext
 from dataclasses import replace
 
 import pytest
 import torch
 from scipy.spatial.transform import Rotation
+from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
-from simsync_torch.errors import SimSyncError
+from simsync_torch.errors import SimSyncError, SimSyncWarning
 from simsync_torch.geometry.transforms import rigid
-from simsync_torch.losses import anchor_loss, depth_loss, pose_loss, reprojection_loss
+from simsync_torch.losses import (
+    anchor_loss,
+    depth_loss,
+    pose_loss,
+    reprojection_loss,
+    triangulation_loss,
+)
 from simsync_torch.matching.matches import Matches
 from simsync_torch.model.estimate import Estimate
+from simsync_torch.model.simsync import SimSync
 from simsync_torch.sync.solution import Solution
+from simsync_torch.synthetic.room import render_room
 
 
 def noise(*shape, seed=0):
@@ -73,7 +85,9 @@ def test_pose_loss_of_a_known_rotation_is_its_angle():
     poses = truth.clone()
     poses[1, :3, :3] = torch.from_numpy(Rotation.from_rotvec([0, 0.1, 0]).as_matrix())
     poses[1, 0, 3] = 0.01  # Against a still reference, translation does not count.
-    assert pose_loss(solution(poses), truth, rotation_weight=1).item() == pytest.approx(0.1, 2e-3)
+    with pytest.warns(SimSyncWarning, match="only rotations"):
+        loss = pose_loss(solution(poses), truth, rotation_weight=1)
+    assert loss.item() == pytest.approx(0.1, 2e-3)
 
 
 def test_an_estimate_that_never_moves_pays_in_full():
@@ -84,6 +98,7 @@ def test_an_estimate_that_never_moves_pays_in_full():
     gradient(loss, poses)
 
 
+@pytest.mark.filterwarnings("ignore:pose_loss compares only rotations")
 @pytest.mark.parametrize("travel", [1.0, 0.0])
 def test_pose_loss_and_its_gradient_vanish_at_the_truth(travel):
     truth = scaled(trajectory(), travel)
@@ -205,6 +220,9 @@ def test_with_nothing_solved_every_loss_is_a_zero_in_the_graph():
         (lambda: pose_loss(scene(), trajectory(3), rotation_weight=-1), "rotation_weight"),
         (lambda: reprojection_loss(solution(trajectory())), "estimate"),
         (lambda: reprojection_loss(scene(), tolerance=0), "tolerance"),
+        (lambda: triangulation_loss(seen(), trajectory(4)), "true_poses"),
+        (lambda: triangulation_loss(seen(), trajectory(3), min_parallax=0), "min_parallax"),
+        (lambda: pose_loss(scene(), trajectory(3), scene_depth=0), "scene_depth"),
         (lambda: depth_loss(scene(), torch.ones(2, 6, 8)), "true_depth"),
         (lambda: anchor_loss(torch.ones(8), torch.ones(8)), "start_depth"),
     ],
@@ -228,3 +246,125 @@ def test_the_pose_loss_of_a_long_recording_needs_no_table_of_all_pairs():
     assert loss() < 1e-4
     poses[count // 2 :, 1, 3] += 5
     assert loss() > 1e-2
+
+
+def test_the_metric_pose_loss_counts_the_unit_and_not_the_world_frame():
+    truth = torch.eye(4, dtype=torch.float64).repeat(2, 1, 1)
+    truth[1, 0, 3] = 2
+    elsewhere = trajectory(1, seed=3) @ truth
+    assert pose_loss(solution(truth), elsewhere, metric=True) < 1e-12
+    too_long = solution(scaled(truth, 1.3))
+    assert pose_loss(too_long, elsewhere, metric=True).item() == pytest.approx(0.3, 1e-3)
+
+    poses = trajectory(3, seed=1).requires_grad_()
+    assert torch.autograd.gradcheck(
+        lambda poses: pose_loss(solution(poses), trajectory(3, seed=2), metric=True), poses
+    )
+
+
+@pytest.mark.parametrize("metric", [False, True])
+def test_a_map_reference_counts_in_float64_and_is_named_once_float32_has_spoilt_it(metric):
+    poses, truth = solution(trajectory(seed=1).float()), trajectory(seed=2)
+    on_map = truth.clone()
+    on_map[:, :3, 3] += 5e6
+    expected = pose_loss(poses, truth, metric=metric)
+    assert pose_loss(poses, on_map, metric=metric).item() == pytest.approx(expected.item(), 1e-5)
+    with pytest.warns(SimSyncWarning, match="float64"):
+        assert pose_loss(poses, on_map.float(), metric=metric) < expected
+
+
+def test_a_float64_reference_never_reaches_a_device_that_may_lack_that_type(monkeypatch):
+    # The meta device stands for MPS. It has neither values nor autocast.
+    monkeypatch.setattr(torch, "autocast", lambda *_, **__: nullcontext())
+
+    class NoDoubles(TorchDispatchMode):
+        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+            if operator is torch.ops.aten._local_scalar_dense.default and args[0].is_meta:
+                return False
+            result = operator(*args, **(kwargs or {}))
+            tensors = [leaf for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor)]
+            assert not any(each.is_meta and each.dtype == torch.float64 for each in tensors)
+            return result
+
+    poses, truth = solution(trajectory()).to("meta", torch.float32), trajectory()
+    with NoDoubles():
+        assert pose_loss(poses, truth).is_meta
+
+
+def seen(unit=1.0):
+    """`scene` with its keypoints, whose given depth is in this unit."""
+    estimate = scene()
+    edges, camera = estimate.matches.edges, estimate.intrinsics[0].double()
+    ends = torch.stack([estimate.points_i.detach(), estimate.points_j], dim=1)
+    pixels = (ends / ends[..., 2:] @ camera.T)[..., :2]
+    depth = unit * ends[..., 2] * estimate.scales[edges, None]
+    return replace(
+        estimate,
+        matches=Matches(edges, pixels[:, 0], pixels[:, 1], torch.ones(2, 20)),
+        intrinsics=camera.expand(3, 3, 3),
+        given_depth_i=depth[:, 0].requires_grad_(),
+        given_depth_j=depth[:, 1],
+    )
+
+
+def test_triangulation_loss_is_the_log_ratio_to_the_true_depth_in_any_world_frame():
+    exact, truth = seen(), trajectory(1, seed=3) @ trajectory(3)
+    assert triangulation_loss(exact, truth) < 1e-12
+    assert gradient(triangulation_loss(exact, truth), exact.given_depth_i).abs().max() < 1e-8
+    assert triangulation_loss(seen(2), truth).item() == pytest.approx(math.log(2), 1e-3)
+    assert triangulation_loss(seen(2), scaled(truth, 2)) < 1e-12
+
+
+def test_triangulation_loss_teaches_the_outliers_of_the_solve_and_its_unsolved_frames():
+    estimate = seen(2)
+    estimate.inliers[:], estimate.solved[:] = False, False
+    loss = triangulation_loss(estimate, trajectory(3))
+    assert (gradient(loss, estimate.given_depth_i) > 0).all()
+
+
+def test_triangulation_loss_skips_false_matches_holes_and_frames_without_reference():
+    estimate, truth = seen(), trajectory(3)
+    estimate.matches.keypoints_j[0, :3] += 80
+    estimate.matches.keypoints_j[0, 3] = torch.nan
+    estimate.given_depth_j[0, 4] = 0
+    estimate.given_depth_j[1] *= 3
+    assert triangulation_loss(estimate, truth) > 0.1
+    truth[2] = torch.nan
+    loss = triangulation_loss(estimate, truth)
+    assert loss < 1e-12
+    gradient(loss, estimate.given_depth_i)
+
+
+def test_a_camera_that_only_turns_teaches_no_depth():
+    estimate = seen(2)
+    loss = triangulation_loss(estimate, scaled(trajectory(3), 0))
+    assert loss == 0
+    assert not gradient(loss, estimate.given_depth_i).any()
+
+
+def test_triangulation_loss_can_ignore_each_maps_scale():
+    estimate = seen(2)
+    estimate.given_depth_j[:] *= 5  # Frame 1.
+    assert triangulation_loss(estimate, trajectory(3), metric=False) < 1e-12
+    estimate.given_depth_j[0] *= 2
+    assert triangulation_loss(estimate, trajectory(3), metric=False) > 0.1
+
+
+@pytest.mark.parametrize("metric", [False, True])
+def test_a_still_clip_with_noise_has_no_gradient_that_dwarfs_a_moving_ones(metric):
+    room = render_room(4, size=(120, 160))
+    torch.manual_seed(0)
+    network = nn.Sequential(nn.Conv2d(3, 1, 5, stride=4), nn.Softplus())
+
+    def gradient_norm(images, truth):
+        images = (images / 255 + 0.01 * torch.randn(images.shape)).clamp(0, 1)
+        out = SimSync(network)(images, room.intrinsics)
+        assert out.solved.all()
+        loss = pose_loss(out, truth, metric=metric)
+        return torch.cat(
+            [g.flatten() for g in torch.autograd.grad(loss, network.parameters())]
+        ).norm()
+
+    jitter = rigid(torch.eye(3).expand(4, 3, 3), 1e-4 * torch.randn(4, 3))
+    still = gradient_norm(room.images[[0] * 4], jitter)
+    assert still < 3 * gradient_norm(room.images, room.poses)

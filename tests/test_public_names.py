@@ -9,7 +9,8 @@ PUBLIC = {
     "simsync_torch": """
         Certificate Estimate Matches Quality Result SimSync SimSyncError SimSyncWarning
         Solution SyncLayer load_depth losses matching reconstruct robust save_depth""",
-    "simsync_torch.losses": "anchor_loss depth_loss pose_loss reprojection_loss",
+    "simsync_torch.losses": """
+        anchor_loss depth_loss pose_loss reprojection_loss triangulation_loss""",
     "simsync_torch.matching": """
         DiskLightGlueMatcher Features FrameMatcher KorniaSiftMatcher Matcher SiftMatcher""",
     "simsync_torch.robust": "OutlierFilter inlier_weights",

@@ -14,7 +14,7 @@ from rich.console import Console
 
 from simsync_torch.cli.pipes import ignoring_closed_pipes
 from simsync_torch.cli.terminal import say, warnings_as_notices
-from simsync_torch.depth.checkpoint import read_checkpoint
+from simsync_torch.depth.checkpoint import KEY, can_pack, read_checkpoint, read_plain
 from simsync_torch.errors import SimSyncError
 from simsync_training.data import ClipDataModule
 from simsync_training.module import SimSyncModule
@@ -32,6 +32,9 @@ CHECKPOINT_DEFAULTS = {
     "checkpoint.every_n_train_steps": 100,
     "checkpoint.save_last": True,
     "checkpoint.save_top_k": 0,
+    "best.monitor": "val/loss",
+    "best.filename": "best",
+    "best.save_on_train_epoch_end": False,
 }
 EXPECTED_WARNINGS = (
     r".*does not have many workers",  # Frames and matches are cached.
@@ -71,6 +74,7 @@ class TrainingCLI(LightningCLI):
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_lightning_class_args(ModelCheckpoint, "checkpoint")
+        parser.add_lightning_class_args(ModelCheckpoint, "best")
         parser.set_defaults(CHECKPOINT_DEFAULTS)
 
     def _parse_ckpt_path(self) -> None:
@@ -78,13 +82,22 @@ class TrainingCLI(LightningCLI):
         command = self.config["subcommand"]
         if (path := self.config[command].get("ckpt_path")) is None:
             return
-        if "optimizer_states" not in read_checkpoint(Path(path)):
+        content = read_plain(Path(path))
+        if not isinstance(content, dict) or "optimizer_states" not in content:
+            read_checkpoint(Path(path))
             raise SimSyncError(
                 f"--ckpt_path {path} holds a network but no run. Give it as --model.depth."
             )
         super()._parse_ckpt_path()
         model = self.config[command]["model"]
-        model["depth"], model["pretrained"], model["resolution"] = str(path), True, None
+        if KEY in content:
+            model["depth"], model["pretrained"] = str(path), True
+            model["resolution"], model["position"] = None, False
+        elif isinstance(model["depth"], str):
+            raise SimSyncError(
+                f"--ckpt_path {path} is of a module of your own, whose code it does not hold. Also "
+                "give that run's config.yaml as --config."
+            )
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings = self.config_init[self.subcommand]["trainer"]
@@ -105,11 +118,22 @@ class TrainingCLI(LightningCLI):
 
     def after_fit(self) -> None:
         """Save the last step, which the checkpoints at intervals may have missed."""
-        callback = self.trainer.checkpoint_callback
-        if isinstance(callback, ModelCheckpoint) and not self.config["fit.trainer.fast_dev_run"]:
-            path = callback.last_model_path or f"{callback.dirpath}/last.ckpt"
-            self.trainer.save_checkpoint(path, weights_only=False)
-            self.trainer.print(f"Wrote {path}. Give it to `simsync run` as --depth.")
+        last, best = (self.config_init["fit"][name] for name in ("checkpoint", "best"))
+        if self.config["fit.trainer.fast_dev_run"]:
+            return
+        path = last.last_model_path or f"{last.dirpath}/last.ckpt"
+        self.trainer.save_checkpoint(path, weights_only=False)
+        use = " Give it to `simsync run` as --depth." if can_pack(self.model.network) else ""
+        self.trainer.print(f"Wrote {path}.{use}")
+        if best.best_model_path:
+            score = f"{best.monitor} of {best.best_model_score:.4g}"
+            self.trainer.print(f"{best.best_model_path} is the best, with a {score}.")
+
+    @property
+    def best_checkpoint(self) -> Path | None:
+        """After `fit`, the checkpoint with the best validation score, if any was taken."""
+        path = self.config_init["fit"]["best"].best_model_path
+        return Path(path) if path else None
 
     def after_predict(self) -> None:
         if self.trainer.is_global_zero:

@@ -1,8 +1,8 @@
 """Short runs of frames, with their matches and references, and batches of them."""
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,10 +13,12 @@ from torch.utils.data import Dataset
 
 from simsync_torch.errors import SimSyncWarning
 from simsync_torch.matching.matches import Matches
+from simsync_torch.record import Record
 from simsync_torch.scene.recording import FrameError
-from simsync_training.footage import Footage, Size, View
+from simsync_training.footage import Footage
 from simsync_training.match_cache import MatchCache
 from simsync_training.recent import Recent
+from simsync_training.views import Size, View
 
 
 class Window(NamedTuple):
@@ -37,20 +39,36 @@ class Clip:
     true_poses: Tensor  # [N, 4, 4]
     matches: Matches
 
+    def mirrored(self) -> "Clip":
+        """The clip of the world reflected in the plane x = 0."""
+        reflection = self.true_poses.new_tensor([-1, 1, 1, 1])
+        last_column = reflection.new_tensor([self.views[0].image.shape[-1] - 1, 0])
+        i, j = (
+            last_column + reflection[:2] * pixels
+            for pixels in (self.matches.keypoints_i, self.matches.keypoints_j)
+        )
+        return replace(
+            self,
+            views=[view.mirrored() for view in self.views],
+            true_poses=reflection[:, None] * self.true_poses * reflection,
+            matches=replace(self.matches, keypoints_i=i, keypoints_j=j),
+        )
+
 
 @dataclass(frozen=True)
-class Batch:
+class Batch(Record):
     """B clips, each padded to N frames by repeating its last."""
 
     names: list[str]
     timestamps: list[list[float]]  # without the padding
-    digests: list[str]  # of the B · N images
+    digests: list[list[str]]  # of the images, with the padding
     images: Tensor  # [B, N, 3, H, W] uint8
     intrinsics: Tensor  # [B, N, 3, 3]
     true_depth: Tensor  # [B, N, H, W], 0 where there is none
     true_poses: Tensor  # [B, N, 4, 4], NaN where there is none
     num_frames: Tensor  # [B]
     matches: Matches
+    masks: Tensor | None = None  # [B, N, H, W] bool
 
     @staticmethod
     def collate(clips: Sequence[Clip]) -> "Batch":
@@ -59,16 +77,22 @@ class Batch:
         shape = len(clips), max(lengths)
         views = [clip.views[min(n, len(clip.views) - 1)] for clip in clips for n in range(shape[1])]
         poses = [clip.true_poses for clip in clips]
+        masks = None
+        if any(view.mask is not None for view in views):
+            everywhere = torch.ones_like(views[0].depth, dtype=torch.bool)
+            masks = torch.stack([everywhere if view.mask is None else view.mask for view in views])
+        digests = [view.digest for view in views]
         return Batch(
             names=[clip.name for clip in clips],
             timestamps=[clip.timestamps for clip in clips],
-            digests=[view.digest for view in views],
+            digests=[digests[n : n + shape[1]] for n in range(0, len(views), shape[1])],
             images=torch.stack([view.image for view in views]).unflatten(0, shape),
             intrinsics=torch.stack([view.intrinsics for view in views]).unflatten(0, shape),
             true_depth=torch.stack([view.depth for view in views]).unflatten(0, shape),
             true_poses=pad_sequence(poses, batch_first=True, padding_value=torch.nan),
             num_frames=torch.tensor(lengths, device="cpu"),
             matches=Matches.stack([clip.matches for clip in clips]),
+            masks=None if masks is None else masks.unflatten(0, shape),
         )
 
     @property
@@ -76,16 +100,6 @@ class Batch:
         """[B, N], false for padding."""
         frames = torch.arange(self.images.shape[1], device=self.images.device)
         return frames < self.num_frames[:, None]
-
-    def to(self, device: torch.device | str, non_blocking: bool = False) -> "Batch":
-        """The same batch on another device."""
-        parts = ((field.name, getattr(self, field.name)) for field in fields(self))
-        moved = {
-            name: part.to(device, non_blocking=non_blocking)
-            for name, part in parts
-            if isinstance(part, Tensor | Matches)
-        }
-        return replace(self, **moved)  # type: ignore[arg-type]
 
 
 def sliding_windows(num_frames: int, length: int, steps: Sequence[int]) -> list[range]:
@@ -121,19 +135,28 @@ class ClipDataset(Dataset[Clip]):
         matches: MatchCache,
         max_gap: int,
         cached_frames: int,
+        augment: Callable[[Clip], Clip] | None = None,
     ) -> None:
         self.footage, self.windows = footage, windows
         self._size, self._matches, self._max_gap = size, matches, max_gap
         self._views: Recent[View | None] = Recent(cached_frames)
+        self._augment = augment
 
     def __len__(self) -> int:
         return len(self.windows)
 
     def __getitem__(self, index: int) -> Clip:
         number, frames, mirrored = self.windows[index]
+        # Matches are those of the plain frames, and follow them through every change.
+        clip = self.clip(number, frames)
+        clip = clip.mirrored() if mirrored else clip
+        return clip if self._augment is None else self._augment(clip)
+
+    def clip(self, number: int, frames: Sequence[int]) -> Clip:
+        """These frames of one piece of footage, as they are."""
         footage = self.footage[number]
         found = {
-            frame: view.mirrored() if mirrored else view
+            frame: view
             for frame in frames
             if (view := self._views.get((number, frame), partial(self._read, footage, frame)))
         }
@@ -143,9 +166,6 @@ class ClipDataset(Dataset[Clip]):
         views, poses = list(found.values()), footage.poses[list(found)]
         # Centred while still in float64: a reference may lie far from its origin.
         poses[:, :3, 3] -= poses[:, :3, 3].nanmean(0)
-        if mirrored:
-            reflection = poses.new_tensor([-1, 1, 1, 1])
-            poses = reflection[:, None] * poses * reflection
         timestamps = [footage.timestamps[frame] for frame in found]
         return Clip(
             name, timestamps, views, poses.float(), self._matches.clip(views, self._max_gap)

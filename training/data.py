@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader
 from simsync_torch.errors import SimSyncError
 from simsync_torch.matching.choices import build_matcher
 from simsync_torch.matching.frame_matcher import FrameMatcher
+from simsync_training.augmentation import Augmentation
 from simsync_training.clips import (
     Batch,
     Clip,
@@ -19,8 +20,9 @@ from simsync_training.clips import (
     sliding_windows,
     tiling_windows,
 )
-from simsync_training.footage import Size, Source, open_footage
+from simsync_training.footage import Source, open_footage
 from simsync_training.match_cache import MatchCache
+from simsync_training.views import Size
 
 LONGER_SIDE = 400
 ROOMS = {
@@ -43,6 +45,10 @@ class ClipDataModule(LightningDataModule):
         clip_length: the frames of a clip. 1 is enough for the depth loss, and matches nothing.
         frame_steps: training clips take every nth frame, for each n here. Others use the first.
         mirror: also train on every clip's mirror image.
+        colour_jitter: the most by which a training clip's log exposure, gamma and saturation vary.
+        min_crop: enlarge a random window of a training clip, with at least this share of each side.
+        variants: draw colour and crop from only so many choices, of which one changes nothing.
+            A frozen encoder's features can then be reused.
         image_size: height and width, to which images are scaled and cropped. By default the shape
             of each split's first source, shrunk to 400 pixels.
         batch_size: the clips of a step, on each device.
@@ -64,6 +70,9 @@ class ClipDataModule(LightningDataModule):
         clip_length: int = 5,
         frame_steps: Sequence[int] = (1,),
         mirror: bool = False,
+        colour_jitter: float = 0.0,
+        min_crop: float = 1.0,
+        variants: int | None = None,
         image_size: tuple[int, int] | None = None,
         batch_size: int = 2,
         matcher: str = "sift",
@@ -77,6 +86,7 @@ class ClipDataModule(LightningDataModule):
         for name, values, least in [
             ("clip_length", [clip_length], 1),
             ("frame_steps", frame_steps, 1),
+            ("variants", [1 if variants is None else variants], 1),
             ("image_size", image_size or [LONGER_SIDE], 32),
             ("batch_size", [batch_size], 1),
             ("max_gap", [max_gap], 1),
@@ -93,6 +103,7 @@ class ClipDataModule(LightningDataModule):
             for split, entries in (given if any(given.values()) else ROOMS).items()
         }
         self.clip_length = clip_length
+        self.augmentation = Augmentation(colour_jitter, min_crop, variants)
         self._frame_steps, self._mirror, self._image_size = frame_steps, mirror, image_size
         self._batch_size, self._num_workers = batch_size, num_workers
         self._max_gap, self._cached_frames = max_gap, cached_frames
@@ -146,6 +157,7 @@ class ClipDataModule(LightningDataModule):
             matches=self._matches,
             max_gap=self._max_gap,
             cached_frames=self._cached_frames,
+            augment=self.augmentation if split == "train" else None,
         )
 
     def _loader(self, split: str) -> DataLoader[Clip]:

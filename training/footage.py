@@ -1,31 +1,26 @@
 """Recordings and rendered rooms, as sequences of pinhole views of one size."""
 
-import hashlib
 import warnings
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Protocol
 
-import cv2
 import numpy as np
 import torch
 from lightning.pytorch.utilities import rank_zero_info
-from numpy.typing import NDArray
 from torch import Tensor
 
 from simsync_torch.datasets.opening import open_recording, parse_frames
 from simsync_torch.errors import SimSyncError, SimSyncWarning
+from simsync_torch.geometry.conventions import Convention
 from simsync_torch.io.formats.bal import is_bal
 from simsync_torch.scene.recording import FrameError
 from simsync_torch.synthetic.room import RoomWalk
+from simsync_training.views import Size, View, fit_view
 
 ROOM_PREFIX = "room:"
 ROOM_FRAMES = 48
 ROOM_SIZE = (240, 320)
-
-Size = tuple[int, int]
-"""Height and width in pixels."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +34,9 @@ class Source:
         depth: a folder of z-depth maps, in place of the input's own.
         depth_scale: their units per metre.
         own_depth: if false, the input's own depth maps are never read.
+        masks: a folder of masks, or one for all frames, in place of the input's own.
+        truth_convention: what the reference poses are, as for `simsync eval`. Without it, they
+            must fit the images as camera to world in our axes.
     """
 
     path: str
@@ -47,27 +45,8 @@ class Source:
     depth: str | None = None
     depth_scale: float | None = None
     own_depth: bool = True
-
-
-@dataclass(frozen=True)
-class View:
-    """One frame as a pinhole camera sees it."""
-
-    image: Tensor  # [3, H, W] uint8
-    depth: Tensor  # [H, W], 0 for holes
-    intrinsics: Tensor  # [3, 3]
-
-    @cached_property
-    def digest(self) -> str:
-        """Names the image by its content, for the caches."""
-        pixels = self.image.numpy()
-        return hashlib.sha256(str(pixels.shape).encode() + pixels.tobytes()).hexdigest()
-
-    def mirrored(self) -> "View":
-        """The view of the world reflected in the plane x = 0."""
-        intrinsics = self.intrinsics.clone()
-        intrinsics[0, 2] = self.image.shape[-1] - 1 - intrinsics[0, 2]
-        return View(self.image.flip(-1), self.depth.flip(-1), intrinsics)
+    masks: str | None = None
+    truth_convention: str | None = None
 
 
 class Footage(Protocol):
@@ -78,6 +57,7 @@ class Footage(Protocol):
     has_depth: bool
     timestamps: list[float]
     poses: Tensor  # [N, 4, 4] camera to world, NaN where there is no reference
+    convention: Convention | None  # that the reference was said to be in
 
     def view(self, index: int, size: Size) -> View:
         """Raises `FrameError` if this one frame cannot be read."""
@@ -101,6 +81,7 @@ class RecordedFootage:
                 f"{path} is a BAL file, which has no images for a depth network. Give a TUM "
                 "sequence, a folder of images or a video."
             )
+        convention = Convention.parse(source.truth_convention)
         self._recording = recording = open_recording(
             path,
             intrinsics=source.intrinsics,
@@ -108,6 +89,7 @@ class RecordedFootage:
             depth=None if source.depth is None else Path(source.depth).expanduser(),
             depth_scale=source.depth_scale,
             own_depth=source.own_depth,
+            masks=None if source.masks is None else Path(source.masks).expanduser(),
         )
         for notice in recording.notices:
             rank_zero_info(notice)
@@ -130,7 +112,9 @@ class RecordedFootage:
         self.size = cameras[0].height, cameras[0].width
         self.has_depth = recording.has_depth
         self.timestamps = [recording.frames[index].timestamp for index in indices]
-        self.poses = torch.from_numpy(poses[list(indices)])
+        stored = torch.from_numpy(poses[list(indices)])
+        self.poses = convention.convert(stored).where(stored.isfinite(), torch.nan)
+        self.convention = None if source.truth_convention is None else convention
 
     def view(self, index: int, size: Size) -> View:
         index, camera = self._usable[index]
@@ -142,18 +126,24 @@ class RecordedFootage:
             except FrameError as error:
                 message = f"{error} The frame is used without depth."
                 warnings.warn(message, SimSyncWarning, stacklevel=2)
-        return fit_view(image, depth, camera.matrix, size)
+        if (mask := self._recording.mask(index)) is not None:
+            mask = camera.undistort_map(mask.astype(np.uint8), nearest=True) > 0
+        return fit_view(image, depth, camera.matrix, size, mask)
 
 
 class RenderedFootage:
     """A walk through the rendered room of a seed."""
 
+    convention: Convention | None = None
+
     def __init__(self, source: Source) -> None:
         seed = source.path.removeprefix(ROOM_PREFIX)
-        if not seed.isdecimal() or source.intrinsics or source.depth or source.depth_scale:
+        if not seed.isdecimal() or source != Source(
+            source.path, source.frames, own_depth=source.own_depth
+        ):
             raise SimSyncError(
                 f"{source.path} is not a rendered room. Write room:SEED with a whole number, and "
-                "without intrinsics, depth or depth_scale."
+                "with no options but frames and own_depth."
             )
         frames = slice(None) if source.frames is None else parse_frames(source.frames)
         self._seed, self._length = int(seed), max(ROOM_FRAMES, frames.stop or 0)
@@ -174,38 +164,3 @@ class RenderedFootage:
         if size not in self._walks:
             self._walks[size] = RoomWalk(self._length, size=size, seed=self._seed)
         return self._walks[size]
-
-
-def fit_view(
-    image: NDArray[np.uint8],
-    depth: NDArray[np.float32] | None,
-    intrinsics: NDArray[np.float64],
-    size: Size,
-) -> View:
-    """Scale an image [H, W, 3] until it just covers `size`, and keep the middle.
-
-    Cropping, unlike stretching, shows the network the shapes that it will meet at inference.
-    `depth` covers the same field of view as the image, at any resolution.
-    """
-    original = np.array(image.shape[1::-1])
-    wanted = np.array(size[::-1])
-    scaled = np.rint(original * (wanted / original).max()).astype(int)
-    left, top = corner = (scaled - wanted) // 2
-    window = np.s_[top : top + size[0], left : left + size[1]]
-
-    # With pixel centres at integers, x becomes (x + ½) · factor − ½ − corner.
-    factors = scaled / original
-    change = np.diag([*factors, 1.0])
-    change[:2, 2] = (factors - 1) / 2 - corner
-
-    smoothing = cv2.INTER_AREA if factors.min() < 1 else cv2.INTER_LINEAR
-    colours = cv2.resize(image, scaled.tolist(), interpolation=smoothing)[window]
-    if depth is None:
-        z = np.zeros(size, np.float32)
-    else:
-        z = cv2.resize(depth, scaled.tolist(), interpolation=cv2.INTER_NEAREST_EXACT)[window]
-    return View(
-        torch.from_numpy(colours).permute(2, 0, 1).contiguous(),
-        torch.from_numpy(z).contiguous(),
-        torch.from_numpy(change @ intrinsics).float(),
-    )

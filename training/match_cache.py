@@ -19,8 +19,8 @@ from simsync_torch.errors import SimSyncWarning
 from simsync_torch.matching.features import Features
 from simsync_torch.matching.frame_matcher import FrameMatcher
 from simsync_torch.matching.matches import Matches
-from simsync_training.footage import View
 from simsync_training.recent import Recent
+from simsync_training.views import View
 
 FORMAT_VERSION = 1
 REMEMBERED_FEATURES = 512
@@ -29,7 +29,7 @@ REMEMBERED_FEATURES = 512
 class MatchCache:
     """One file for each pair of images, so that overlapping clips share their work.
 
-    A file is named by a hash of all that decides its content: both images' pixels, the matcher's
+    A file is named by a hash of all that decides its content: both images and masks, the matcher's
     settings and code, and the format's version. So none can be stale. Files appear by an atomic
     rename, so any number of workers, ranks and runs can share a folder without locks.
 
@@ -66,7 +66,8 @@ class MatchCache:
         """[M, 4] matches as (x, y) in `a`, then (x, y) in `b`."""
         if self._folder is None:
             return self._match(a, b)
-        key = hashlib.sha256(repr((self._recipe, a.digest, b.digest)).encode()).hexdigest()
+        content = self._recipe, a.masked_digest, b.masked_digest
+        key = hashlib.sha256(repr(content).encode()).hexdigest()
         path = self._folder / key[:2] / f"{key[2:]}.npz"
         # A zip archive has checksums, so damage of any kind raises, in many ways, and is redone.
         with suppress(Exception), path.open("rb") as file, np.load(file) as archive:
@@ -77,7 +78,9 @@ class MatchCache:
 
     def _match(self, a: View, b: View) -> Tensor:
         features = [
-            self._features.get(view.digest, partial(self._matcher.detect, view.image))
+            self._features.get(
+                view.masked_digest, partial(self._matcher.detect, view.image, view.mask)
+            )
             for view in (a, b)
         ]
         matches = self._matcher.link(features).to_matches([each.keypoints for each in features])

@@ -2,42 +2,54 @@
 
 import copy
 import math
+from itertools import chain
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.functional import dropout
 
-from simsync_torch import losses
-from simsync_torch.depth.checkpoint import KEY, pack
+from simsync_torch.depth.checkpoint import KEY, can_pack, pack
 from simsync_torch.depth.kinds import to_depth
 from simsync_torch.depth.load import load_depth
+from simsync_torch.depth.lora import add_lora
 from simsync_torch.errors import SimSyncError
+from simsync_torch.geometry.masks import resize_masks
 from simsync_torch.model.estimate import Estimate
+from simsync_torch.model.network import declared_kind, read_output
 from simsync_torch.model.simsync import SimSync
 from simsync_torch.robust.filter import Method
 from simsync_torch.sync.layer import ScaleMode, Solver, SyncLayer
 from simsync_training.clips import Batch
 from simsync_training.data import ClipDataModule
 from simsync_training.feature_cache import FeatureCache
+from simsync_training.objective import Objective
+from simsync_training.optimiser import adamw, encoder_of
 from simsync_training.predictions import Prediction, split_predictions
+from simsync_training.references import check_references, typical_depth
 from simsync_training.scores import depth_picture, score
-
-WARM_UP_SHARE = 0.05
 
 
 class SimSyncModule(LightningModule):
     """Trains a depth network through the layer, under a weighted sum of `simsync_torch.losses`.
 
-    Its checkpoints work as `--depth` and in `load_depth`.
+    Its checkpoints work as `--depth` and in `load_depth`, unless the network is your own.
 
     Args:
-        depth: the network to start from: timm:NAME, hf:ID_OR_FOLDER or a checkpoint.
+        depth: the network to start from: timm:NAME, hf:ID_OR_FOLDER, a checkpoint, or any
+            module that `SimSync` takes.
         pretrained: for timm only. If false, the encoder starts random and nothing is downloaded.
         resolution: for timm only, the length to which the images' shorter side is resized.
-        freeze_encoder: train only the head.
+        position: for timm only, tell the head where each pixel is. It helps a mounted camera.
+        confidence: give the network a head for it, which the losses through the layer train.
+        freeze_encoder: leave the weights of the network's `encoder` as they are.
+        lora_rank: train adapters of this rank on the encoder's linear layers, in place of them.
+        metric: learn depth in the unit of the reference poses. If false, any unit will do.
+        adjust: adjust each clip, and triangulate from those poses in place of a reference.
+        triangulation_weight: of the loss against the depth at which the matches' rays meet.
         pose_weight: of the loss against reference poses.
         reprojection_weight: of the loss that needs no labels.
         depth_weight: of the scale-invariant loss against reference depth.
@@ -45,6 +57,7 @@ class SimSyncModule(LightningModule):
         learning_rate: AdamW's, at the peak of a short warm-up and a cosine decay.
         encoder_learning_rate: the same for the encoder. A tenth of learning_rate by default.
         weight_decay: AdamW's.
+        feature_dropout: the share of a timm encoder's channels that each step hides from the head.
         solver: the layer's: lowrank or cvxpylayers.
         scale: the layer's: staged, free or fixed.
         scale_weight: the layer's regulariser of free scales.
@@ -55,11 +68,17 @@ class SimSyncModule(LightningModule):
 
     def __init__(
         self,
-        depth: str = "timm:resnet18.a1_in1k",
+        depth: str | nn.Module = "timm:resnet18.a1_in1k",
         *,
         pretrained: bool = True,
         resolution: int | None = None,
+        position: bool = False,
+        confidence: bool = False,
         freeze_encoder: bool = True,
+        lora_rank: int | None = None,
+        metric: bool = False,
+        adjust: bool = False,
+        triangulation_weight: float = 0.0,
         pose_weight: float = 1.0,
         reprojection_weight: float = 0.0,
         depth_weight: float = 0.0,
@@ -67,6 +86,7 @@ class SimSyncModule(LightningModule):
         learning_rate: float = 1e-3,
         encoder_learning_rate: float | None = None,
         weight_decay: float = 0.01,
+        feature_dropout: float = 0.0,
         solver: Solver = "lowrank",
         scale: ScaleMode = "staged",
         scale_weight: float = 0.0,
@@ -75,32 +95,50 @@ class SimSyncModule(LightningModule):
         feature_cache_mb: float = 1500.0,
     ) -> None:
         super().__init__()
-        depth = str(depth)  # A Path among the hyperparameters would not load with weights_only.
-        self.save_hyperparameters()
+        # A module or a Path among the hyperparameters would not load with weights_only.
+        depth = depth if isinstance(depth, nn.Module) else str(depth)
+        self.save_hyperparameters(ignore=["depth"] if isinstance(depth, nn.Module) else [])
         for name, value in self.hparams.items():
             if isinstance(value, int | float) and not 0 <= value < math.inf:
                 raise SimSyncError(f"model.{name} is {value}. Give a finite number of 0 or more.")
         weights = {
+            "triangulation": triangulation_weight,
             "pose": pose_weight,
             "reprojection": reprojection_weight,
             "depth": depth_weight,
             "anchor": anchor_weight,
         }
-        self._weights = {name: weight for name, weight in weights.items() if weight > 0}
-        self._trains_through_layer = pose_weight > 0 or reprojection_weight > 0
+        self._objective = Objective({k: w for k, w in weights.items() if w > 0}, metric, adjust)
 
-        network: Any = load_depth(depth, pretrained=pretrained, resolution=resolution)
-        self._kind = network.depth_kind
+        network = _network(depth, pretrained, resolution, position, confidence)
+        encoder = encoder_of(network)
         if freeze_encoder:
-            network.encoder.requires_grad_(False)
+            encoder.requires_grad_(False)
+        frozen = freeze_encoder and lora_rank is None
         self.anchor: Any = None
         if anchor_weight > 0:
-            shared = {id(network.encoder): network.encoder} if freeze_encoder else {}
+            shared = {id(encoder): encoder} if frozen else {}
             self.anchor = copy.deepcopy(network, shared).requires_grad_(False)
+        if lora_rank is not None:
+            add_lora(network, lora_rank)
+        self._in_stages = can_pack(network) and hasattr(network, "encode")
+        if feature_dropout >= 1 or (feature_dropout and not self._in_stages):
+            raise SimSyncError(
+                f"model.feature_dropout is {feature_dropout}. Give a share below 1 for a timm "
+                "network, and 0 for any other."
+            )
+        if metric and self._in_stages and self._objective.needs_reference:
+            network.depth_kind = "metric"
+
         layer = SyncLayer(scale=scale, scale_weight=scale_weight, solver=solver)
-        self.model = SimSync(network, layer, depth_kind=self._kind, robust=robust, refine=refine)
-        reusable = freeze_encoder and hasattr(network, "encode")
-        self._features = FeatureCache(feature_cache_mb) if reusable else None
+        kind = declared_kind(network) or "relative"
+        self.model = SimSync(network, layer, depth_kind=kind, robust=robust, refine=refine)
+        if metric and kind == "inverse":
+            raise SimSyncError(
+                "model.metric is true, but the network gives inverse depth, which has no unit. Set "
+                "it to false and model.scale to staged, or start from a metric network."
+            )
+        self._features = FeatureCache(feature_cache_mb) if frozen and self._in_stages else None
         self._totals: dict[str, Tensor] = {}
 
     @property
@@ -108,9 +146,12 @@ class SimSyncModule(LightningModule):
         """The depth network that is being trained."""
         return self.model.network
 
-    def forward(self, batch: Batch, maps: Tensor | None = None) -> Estimate:
-        """Solve a batch, on the network's depth maps unless they are given."""
-        return self.model(batch.images, batch.intrinsics, batch.matches, maps, batch.num_frames)
+    def forward(
+        self, batch: Batch, maps: Tensor | None = None, confidence: Tensor | None = None
+    ) -> Estimate:
+        """Solve a batch, on the network's maps unless they are given."""
+        inputs = batch.images, batch.intrinsics, batch.matches, maps, batch.num_frames
+        return self.model(*inputs, masks=batch.masks, confidence=confidence)
 
     def setup(self, stage: str) -> None:
         precision = str(self.trainer.precision)
@@ -121,10 +162,10 @@ class SimSyncModule(LightningModule):
             )
         data = getattr(self.trainer, "datamodule", None)
         if stage == "fit" and isinstance(data, ClipDataModule):
-            self._check_supervision(data)
+            self._prepare_fit(data)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
-        terms, _, scores = self._step(batch, solve=self._trains_through_layer)
+        terms, scores, *_ = self._step(batch, solve=self._objective.compares_frames)
         for name, values in (terms | scores).items():
             if (mean := values.detach().nanmean()).isfinite():
                 self.log(
@@ -148,72 +189,85 @@ class SimSyncModule(LightningModule):
         self._log_totals()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[KEY] = pack(self.network)  # It shares the state dict's storage: no larger file.
+        if can_pack(self.network):
+            checkpoint[KEY] = pack(self.network)  # It shares the state dict's storage.
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        state = checkpoint["state_dict"]
+        for prefix, network in (("model.network.", self.network), ("anchor.", self.anchor)):
+            if hasattr(network, "from_published"):  # transformers may have renamed the weights.
+                names = [name for name in state if name.startswith(prefix)]
+                weights = {name.removeprefix(prefix): state.pop(name) for name in names}
+                state |= {prefix + k: w for k, w in network.from_published(weights).items()}
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        rate, encoder_rate = self.hparams["learning_rate"], self.hparams["encoder_learning_rate"]
-        in_encoder = set(self.network.encoder.parameters())
-        trained = [weight for weight in self.network.parameters() if weight.requires_grad]
-        groups: list[dict[str, Any]] = [
-            {"params": [weight for weight in trained if weight not in in_encoder], "lr": rate},
-            {
-                "params": [weight for weight in trained if weight in in_encoder],
-                "lr": rate / 10 if encoder_rate is None else encoder_rate,
-            },
-        ]
-        optimiser = torch.optim.AdamW(groups, weight_decay=self.hparams["weight_decay"])
-        steps = self.trainer.estimated_stepping_batches
+        names = "learning_rate", "encoder_learning_rate", "weight_decay"
+        rate, encoder_rate, decay = (self.hparams[name] for name in names)
+        return adamw(
+            self.network, rate, encoder_rate, decay, self.trainer.estimated_stepping_batches
+        )
 
-        def factor(step: int) -> float:
-            if not 0 < steps < math.inf:
-                return 1.0
-            warm = min(1.0, (step + 1) / (WARM_UP_SHARE * steps))
-            return warm * (1 + math.cos(math.pi * min(1.0, step / steps))) / 2
-
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, factor)
-        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+    def _prepare_fit(self, data: ClipDataModule) -> None:
+        self._objective.check(data)
+        if not data.augmentation.repeats:
+            self._features = None
+        if not self._objective.needs_reference:
+            return
+        for split in sorted(data.datasets.keys() & {"train", "val"}):
+            check_references(data.datasets[split], split)
+        # A head that must first climb from 1 m to the scene's depth generalises worse.
+        if self._objective.metric and self._in_stages and self.network.head.is_untrained():
+            self.network.unit = typical_depth(data.datasets["train"]) or self.network.unit
 
     def _step(
         self, batch: Batch, solve: bool
-    ) -> tuple[dict[str, Tensor], Tensor, dict[str, Tensor]]:
-        """The losses, the z-depth [B, N, h, w] and the scores of a batch."""
-        maps, start_maps = self._predict_maps(batch)
-        depth = to_depth(maps, self._kind).where(batch.present[..., None, None], 0)
-        estimate = self(batch, maps) if solve else None
-        terms = {}
-        if estimate is not None and "pose" in self._weights:
-            terms["pose"] = losses.pose_loss(estimate, batch.true_poses)
-        if estimate is not None and "reprojection" in self._weights:
-            terms["reprojection"] = losses.reprojection_loss(estimate)
-        if "depth" in self._weights:
-            terms["depth"] = losses.depth_loss(depth, batch.true_depth)
-        if start_maps is not None:
-            terms["anchor"] = losses.anchor_loss(depth, to_depth(start_maps, self._kind))
-        # Starting from the maps gives every weight a gradient, if only zero, whatever was solved.
-        total = maps.flatten()[:0].sum() + sum(self._weights[name] * terms[name] for name in terms)
+    ) -> tuple[dict[str, Tensor], dict[str, Tensor], Tensor, Tensor | None]:
+        """The losses and the scores of a batch, and its z-depth and confidence [B, N, h, w]."""
+        maps, confidence, start_maps = self._predict_maps(batch)
+        depth = self._usable_depth(batch, maps)
+        start_depth = None if start_maps is None else self._usable_depth(batch, start_maps)
+        estimate = self(batch, maps, confidence) if solve else None
+        terms = self._objective.terms(batch, depth, start_depth, estimate)
+        # This gives every weight a gradient, if only zero, whatever was solved.
+        total = sum(part.flatten()[:0].sum() for part in (maps, confidence) if part is not None)
+        total = total + sum(self._objective.weights[name] * terms[name] for name in terms)
         named = {"loss": total} | {f"{name}_loss": term for name, term in terms.items()}
-        return named, depth, score(batch, depth, estimate)
+        return named, score(batch, depth, estimate), depth, confidence
 
-    def _predict_maps(self, batch: Batch) -> tuple[Tensor, Tensor | None]:
-        """The maps [B, N, h, w] of the network, and of the anchor if there is one."""
-        images = batch.images.flatten(0, 1)
-        features = None
+    def _usable_depth(self, batch: Batch, maps: Tensor) -> Tensor:
+        """z, and 0 in padding and under the masks."""
+        usable = batch.present[..., None, None]
+        if batch.masks is not None:
+            usable = usable & resize_masks(batch.masks, maps.shape[-2:])
+        return to_depth(maps.where(usable, torch.nan), self.model.depth_kind).where(usable, 0)
+
+    def _predict_maps(self, batch: Batch) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """[B, N, h, w] the network's maps, its confidence, and the anchor's maps."""
+        images, features = batch.images.flatten(0, 1), None
         if self._features is not None and self.trainer.state.fn == "fit":
-            features = self._features(self.network.encode, images, batch.digests)
+            features = self._features(self.network.encode, images, list(chain(*batch.digests)))
 
-        def run(network: Any) -> Tensor:
-            if features is None:
-                maps = network(images / 255)
+        def run(network: Any, hidden: float = 0.0) -> tuple[Tensor, Tensor | None]:
+            if features is None and not hidden:
+                output = network(images / 255)
             else:
-                maps = network.decode(features, images.shape[-2:])
-            return maps.reshape(*batch.images.shape[:2], *maps.shape[-2:])
+                levels = features or network.encode(images)
+                if hidden:  # The same channels in every frame, so that the frames still agree.
+                    levels = [f * dropout(torch.ones_like(f[0, :, :1, :1]), hidden) for f in levels]
+                output = network.decode(levels, images.shape[-2:])
+            maps, confidence = read_output(output, len(images))
+            frames = batch.present.shape
+            return maps.unflatten(0, frames), None if confidence is None else confidence.unflatten(
+                0, frames
+            )
 
-        return run(self.network), None if self.anchor is None else run(self.anchor.eval())
+        start_maps = None if self.anchor is None else run(self.anchor.eval())[0]
+        return *run(self.network, self.hparams["feature_dropout"] * self.training), start_maps
 
     def _evaluate(self, split: str, batch: Batch, index: int) -> None:
         # Every rank must log the same names, so this cannot depend on the batch at hand.
         data = getattr(self.trainer, "datamodule", None)
-        terms, depth, scores = self._step(batch, solve=getattr(data, "clip_length", 2) > 1)
+        terms, scores, *maps = self._step(batch, solve=getattr(data, "clip_length", 2) > 1)
         per_clip = {name: term.expand(len(batch.names)) for name, term in terms.items()}
         for name, values in (per_clip | scores).items():
             total = torch.stack([values.float().nansum(), (~values.isnan()).sum()])
@@ -221,7 +275,7 @@ class SimSyncModule(LightningModule):
         if index == 0 and not self.trainer.sanity_checking:
             for logger in self.loggers:
                 if isinstance(logger, TensorBoardLogger):
-                    picture = depth_picture(batch, depth)
+                    picture = depth_picture(batch, *maps)
                     logger.experiment.add_image(f"{split}/depth", picture, self.global_step)
 
     def _log_totals(self) -> None:
@@ -232,27 +286,26 @@ class SimSyncModule(LightningModule):
             if count > 0:
                 self.log(name, value / count, sync_dist=True)
 
-    def _check_supervision(self, data: ClipDataModule) -> None:
-        """Refuse a run in which a loss would be zero throughout."""
-        footage = data.datasets["train"].footage
-        if not self._weights.keys() - {"anchor"}:
-            raise SimSyncError(
-                "There is nothing to learn from. Set model.pose_weight, model.reprojection_weight "
-                "or model.depth_weight above 0."
-            )
-        if self._trains_through_layer and data.clip_length < 2:
-            raise SimSyncError(
-                "data.clip_length is 1, and the pose and reprojection losses compare frames. "
-                "Give 2 or more, or set their weights to 0."
-            )
-        if "pose" in self._weights and all(each.poses.isnan().all() for each in footage):
-            raise SimSyncError(
-                "model.pose_weight is above 0, but no source in data.train has reference poses. "
-                "Put a groundtruth.txt or poses.txt beside the images, or train without labels: "
-                "--model.pose_weight 0 --model.reprojection_weight 1."
-            )
-        if "depth" in self._weights and not any(each.has_depth for each in footage):
-            raise SimSyncError(
-                "model.depth_weight is above 0, but no source in data.train has depth maps. "
-                "Give a source its `depth` folder, or set the weight to 0."
-            )
+
+def _network(
+    depth: str | nn.Module,
+    pretrained: bool,
+    resolution: int | None,
+    position: bool,
+    confidence: bool,
+) -> Any:
+    if isinstance(depth, str):
+        return load_depth(
+            depth,
+            pretrained=pretrained,
+            resolution=resolution,
+            position=position,
+            confidence=confidence,
+        )
+    if confidence or position or resolution is not None or not pretrained:
+        raise SimSyncError(
+            "model.pretrained, resolution, position and confidence shape a network that is loaded "
+            "by name. With a module of your own, leave them at their defaults. It may return "
+            '{"depth": ..., "confidence": ...} itself.'
+        )
+    return depth

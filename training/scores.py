@@ -16,7 +16,9 @@ PICTURED_CLIPS = 4
 @torch.no_grad()
 def score(batch: Batch, depth: Tensor, solution: Solution | None) -> dict[str, Tensor]:
     """Each measure for every frame or clip of the batch, NaN where it cannot be taken."""
-    scores = {"abs_rel": metrics.abs_rel(depth, batch.true_depth).where(batch.present, torch.nan)}
+    scores = {"abs_rel": depth.new_full(depth.shape[:2], torch.nan)}
+    if batch.true_depth.any():
+        scores["abs_rel"] = metrics.abs_rel(depth, batch.true_depth).where(batch.present, torch.nan)
     if solution is None:
         return scores
     trajectories = solution.poses, batch.true_poses, solution.solved
@@ -31,17 +33,22 @@ def score(batch: Batch, depth: Tensor, solution: Solution | None) -> dict[str, T
 
 
 @torch.no_grad()
-def depth_picture(batch: Batch, depth: Tensor) -> Tensor:
-    """[3, H, W] uint8: a row for each clip, with its first image, its depth and the reference.
+def depth_picture(batch: Batch, depth: Tensor, confidence: Tensor | None) -> Tensor:
+    """[3, H, W] uint8: a row for each clip, with its first image and that image's maps.
 
-    Colours run from half a map's median depth (bright) to twice it (dark). Holes are black.
+    Those are the depth, the reference if there is any, and the confidence if there is one. Depth
+    runs from a quarter of its median (bright) to four times it (dark), and confidence from a
+    sixteenth (dark) to sixteen times it (bright). Holes are black.
     """
     images = batch.images[:PICTURED_CLIPS, 0].cpu()
+    panels = [(depth, "plasma_r", 2)]
+    panels += [(batch.true_depth, "plasma_r", 2)] if batch.true_depth.any() else []
+    panels += [] if confidence is None else [(confidence, "viridis", 4)]
     columns = [images]
-    for maps in (depth, batch.true_depth):
+    for maps, palette, reach in panels:
         maps = interpolate(maps[:PICTURED_CLIPS, :1].float().cpu(), images.shape[-2:])[:, 0]
         maps = maps.where(has_depth(maps), torch.nan)
-        octaves = (maps / maps.flatten(1).nanmedian(1).values[:, None, None]).log2()
-        colours = matplotlib.colormaps["plasma"]((0.5 - octaves / 2).numpy(), bytes=True)
+        octaves = (maps / torch.stack([each.nanmedian() for each in maps])[:, None, None]).log2()
+        colours = matplotlib.colormaps[palette]((0.5 + octaves / (2 * reach)).numpy(), bytes=True)
         columns.append(torch.from_numpy(colours[..., :3]).permute(0, 3, 1, 2))
     return torch.cat(list(torch.cat(columns, dim=-1)), dim=-2)

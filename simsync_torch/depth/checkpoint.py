@@ -2,6 +2,9 @@
 
 A checkpoint is a dict saved by `torch.save`, with the network under `KEY`. Other keys are ignored,
 so the checkpoints that training resumes from are depth checkpoints too.
+
+Version 2 names a transformers model's weights as `save_pretrained` does, which every later
+`from_pretrained` reads. Version 1 used the names of the transformers that wrote it.
 """
 
 import os
@@ -12,17 +15,18 @@ from typing import Any
 import torch
 from torch import nn
 
+from simsync_torch.depth.lora import merged_weights
 from simsync_torch.errors import SimSyncError
 
 KEY = "simsync_depth"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FAMILIES = {"TimmDepth": "timm", "HuggingFaceDepth": "hf"}
 
 
 def save_depth(network: nn.Module, path: str | os.PathLike[str]) -> None:
     """Save a network from `load_depth`, such that `load_depth(path)` needs no download.
 
-    The file appears whole or not at all.
+    LoRA's adapters are merged into the weights. The file appears whole or not at all.
     """
     path, checkpoint = Path(path), {KEY: pack(network)}
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
@@ -39,34 +43,44 @@ def save_depth(network: nn.Module, path: str | os.PathLike[str]) -> None:
         ) from error
 
 
-def pack(network: nn.Module) -> dict[str, Any]:
+def can_pack(network: nn.Module) -> bool:
+    """Whether a checkpoint can describe this network."""
+    return type(network).__name__ in FAMILIES
+
+
+def pack(network: Any) -> dict[str, Any]:
     """What a checkpoint holds under `KEY`."""
-    family = FAMILIES.get(type(network).__name__)
-    if family is None:
+    if not can_pack(network):
         raise SimSyncError(
             f"network is a {type(network).__name__}, and only networks from load_depth can be "
             "rebuilt from a checkpoint. Give model.network, or save your own module's state_dict."
         )
+    family, weights = FAMILIES[type(network).__name__], merged_weights(network)
     return {
         "format_version": FORMAT_VERSION,
         "family": family,
-        "description": network.describe(),  # type: ignore[operator]
-        "weights": dict(network.state_dict()),
+        "description": network.describe(),
+        "weights": network.to_published(weights) if family == "hf" else weights,
     }
 
 
-def read_checkpoint(path: Path) -> dict[str, Any]:
-    """A checkpoint's content, on the CPU. No code in the file is run."""
+def read_plain(path: Path) -> Any:
+    """The tensors and plain values in a file of `torch.save`, on the CPU. No code in it is run."""
     if not path.is_file():
         raise SimSyncError(f"{path} is not a file. Give a checkpoint written by simsync-train.")
     try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        return torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # Unpickling arbitrary bytes can raise nearly anything.
         raise SimSyncError(
             f"{path} cannot be read as a checkpoint ({type(error).__name__}): it is damaged, or "
             "holds more than tensors and plain values. Give one written by simsync-train or "
             "save_depth."
         ) from error
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    """The content of a checkpoint that describes a network."""
+    checkpoint = read_plain(path)
     packed = checkpoint.get(KEY) if isinstance(checkpoint, dict) else None
     if not isinstance(packed, dict) or not isinstance(packed.get("format_version"), int):
         raise SimSyncError(
@@ -88,7 +102,10 @@ def load_checkpoint(path: Path) -> nn.Module:
         # The initial weights are overwritten, so drawing them must not disturb the caller's seed.
         with torch.random.fork_rng(devices=[]):
             network = _build(packed["family"], packed["description"])
-        network.load_state_dict(packed["weights"])
+            weights = packed["weights"]
+            if packed["family"] == "hf":
+                weights = network.from_published(weights)
+        network.load_state_dict(weights)
     except (SimSyncError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise SimSyncError(
             f"The network in {path} cannot be rebuilt: {str(error)[:300]}\nThe file is damaged, "
@@ -97,7 +114,7 @@ def load_checkpoint(path: Path) -> nn.Module:
     return network
 
 
-def _build(family: str, description: dict[str, Any]) -> nn.Module:
+def _build(family: str, description: dict[str, Any]) -> Any:
     if family == "timm":
         from simsync_torch.depth.timm_network import TimmDepth
 

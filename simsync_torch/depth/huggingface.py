@@ -2,15 +2,18 @@
 
 import copy
 import json
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import avg_pool2d
 
 from simsync_torch.depth import hub
+from simsync_torch.depth.head import DepthHead
 from simsync_torch.depth.kinds import DepthKind
 from simsync_torch.depth.preprocessing import Preprocessing
 from simsync_torch.errors import SimSyncError
@@ -24,6 +27,7 @@ _ARCHITECTURES = {
 }
 # No prediction depends on these, and published checkpoints leave them out.
 _UNUSED_WEIGHTS = ("fusion_stage.layers.0.residual_layer1.", "mask_token")
+_CONFIDENCE_WIDTH = 32
 
 
 class HuggingFaceDepth(nn.Module):
@@ -76,13 +80,49 @@ class HuggingFaceDepth(nn.Module):
             architecture = _architecture(config)
             model = architecture(architecture.config_class.from_dict(config))
             network._adopt(model.float(), description["preprocessor"])
+        if description.get("confidence"):
+            network.add_confidence()
         return network
 
     def describe(self) -> dict[str, Any]:
         """All but the weights, as plain JSON values."""
         config = json.loads(self.model.config.to_json_string(use_diff=False))
         config.pop("_name_or_path", None)
-        return {"config": config, "preprocessor": json.loads(self._preprocessor_json)}
+        return {
+            "config": config,
+            "preprocessor": json.loads(self._preprocessor_json),
+            "confidence": hasattr(self, "confidence_head"),
+        }
+
+    def to_published(self, weights: dict[str, Tensor]) -> dict[str, Tensor]:
+        """A state dict under the names that `save_pretrained` writes."""
+        from transformers.core_model_loading import revert_weight_conversion
+
+        return _convert(weights, lambda part: revert_weight_conversion(self.model, part))
+
+    def from_published(self, weights: dict[str, Tensor]) -> dict[str, Tensor]:
+        """A state dict under any names that `from_pretrained` knows, under today's."""
+
+        def rename(part: dict[str, Tensor]) -> dict[str, Tensor]:
+            if part.keys() == self.model.state_dict().keys():
+                return part
+            model, report = type(self.model).from_pretrained(
+                None,
+                config=copy.deepcopy(self.model.config),
+                state_dict=part,
+                dtype=torch.float32,
+                output_loading_info=True,
+            )
+            _check_complete(report["missing_keys"])
+            return model.state_dict()
+
+        with _loading("the checkpoint's transformers model"):
+            return _convert(weights, rename)
+
+    def add_confidence(self) -> None:
+        """Add a head for confidence, on the finest features that the depth head reads."""
+        head = DepthHead([self.model.config.fusion_hidden_size], _CONFIDENCE_WIDTH)
+        self.confidence_head = head.to(self.model.device, self.model.dtype)
 
     @property
     def encoder(self) -> nn.Module:
@@ -90,19 +130,31 @@ class HuggingFaceDepth(nn.Module):
         encoder: nn.Module = self.model.dpt if self.model.backbone is None else self.model.backbone
         return encoder
 
-    def forward(self, images: Tensor) -> Tensor:
-        """From [M, 3, H, W] RGB in [0, 1] to [M, h, w] maps of `depth_kind` that cover them."""
+    def forward(self, images: Tensor) -> Tensor | dict[str, Tensor]:
+        """From [M, 3, H, W] RGB in [0, 1] to [M, h, w] maps of `depth_kind` that cover them.
+
+        With a confidence head, a dict of those as "depth" and of their "confidence".
+        """
         pixels = self.preprocessing.prepare(images.float()).to(self.model.dtype)
         # ZoeDepth picks its indoor or outdoor head by a vote of the whole batch. Ask it frame by
         # frame, so that a frame's depth does not depend on its company.
         votes = len(getattr(self.model.config, "bin_configurations", ())) > 1
-        maps = torch.cat(
-            [
-                self.model(pixel_values=chunk).predicted_depth
-                for chunk in pixels.split(1 if votes else len(pixels))
-            ]
-        )
-        return self.preprocessing.remove_border(maps.float(), *images.shape[-2:])
+        chunks = pixels.split(1 if votes else len(pixels))
+
+        def predict() -> Tensor:
+            return torch.cat([self.model(pixel_values=chunk).predicted_depth for chunk in chunks])
+
+        def cropped(maps: Tensor) -> Tensor:
+            return self.preprocessing.remove_border(maps.float(), *images.shape[-2:])
+
+        if not hasattr(self, "confidence_head"):
+            return cropped(predict())
+        with _outputs_of(self.model.neck.fusion_stage) as fused:
+            maps = predict()
+        finest = avg_pool2d(torch.cat([levels[-1] for levels in fused]), 2, ceil_mode=True)
+        variance = self.confidence_head([finest], maps.shape[-2:])
+        # In the logarithm, resampling cannot overshoot to below zero.
+        return {"depth": cropped(maps), "confidence": (-cropped(variance.log())).exp()}
 
     def __getstate__(self) -> dict[str, Any]:
         # A first call leaves closures of transformers as hooks, which cannot be pickled. Store a
@@ -122,6 +174,29 @@ class HuggingFaceDepth(nn.Module):
         self.preprocessing = Preprocessing.from_config(preprocessor, model.config.model_type)
         self._preprocessor_json = json.dumps(preprocessor)
         self.eval()
+
+
+def _convert(
+    weights: dict[str, Tensor], convert: Callable[[dict[str, Tensor]], dict[str, Tensor]]
+) -> dict[str, Tensor]:
+    """Convert the part of our state dict that is transformers' model."""
+    ours = {name: weight for name, weight in weights.items() if not name.startswith("model.")}
+    theirs = {name.removeprefix("model."): w for name, w in weights.items() if name not in ours}
+    return {f"model.{name}": weight for name, weight in convert(theirs).items()} | ours
+
+
+@contextmanager
+def _outputs_of(module: nn.Module) -> Iterator[list[Any]]:
+    """Collect what a module returns in this thread: DataParallel's replicas share their hooks."""
+    outputs: list[Any] = []
+    thread = threading.get_ident()
+
+    def keep(_module: nn.Module, _inputs: Any, output: Any) -> None:
+        if threading.get_ident() == thread:
+            outputs.append(output)
+
+    with module.register_forward_hook(keep):
+        yield outputs
 
 
 def _architecture(config: dict[str, Any]) -> Any:

@@ -2,17 +2,25 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 from torch import nn
 
 from simsync_torch.depth.checkpoint import load_checkpoint
+from simsync_torch.depth.lora import add_lora
 from simsync_torch.errors import SimSyncError
 
 CHOICES = "timm:NAME, hf:ID_OR_FOLDER or the path of a checkpoint"
 
 
 def load_depth(
-    spec: str | os.PathLike[str], *, pretrained: bool = True, resolution: int | None = None
+    spec: str | os.PathLike[str],
+    *,
+    pretrained: bool = True,
+    resolution: int | None = None,
+    position: bool = False,
+    confidence: bool = False,
+    lora_rank: int | None = None,
 ) -> nn.Module:
     """Build a depth network, which maps images [M, 3, H, W] to maps [M, h, w].
 
@@ -21,6 +29,11 @@ def load_depth(
             model of transformers, or the path of a checkpoint.
         pretrained: for timm only. If false, the encoder is random and nothing is downloaded.
         resolution: for timm only, the length to which the images' shorter side is resized.
+        position: for timm only. Tell the head where in the image each pixel is, which helps with
+            a camera that is mounted, as on a car.
+        confidence: add an untrained head for it, unless a checkpoint brings its own. A network
+            with that head returns {"depth": ..., "confidence": ...}.
+        lora_rank: freeze the encoder, and train adapters of this rank on its linear layers.
 
     Returns:
         A module whose weights all train. `network.encoder.requires_grad_(False)` leaves only
@@ -28,16 +41,25 @@ def load_depth(
     """
     if not isinstance(spec, str | os.PathLike):
         raise SimSyncError(f"The depth network is a {type(spec).__name__}. Give {CHOICES}.")
-    spec = os.fspath(spec)
+    network = _load(os.fspath(spec), pretrained, resolution, position)
+    if confidence and not hasattr(network, "confidence_head"):
+        network.add_confidence()
+    if lora_rank is not None:
+        add_lora(network, lora_rank)
+    return network
+
+
+def _load(spec: str, pretrained: bool, resolution: int | None, position: bool) -> Any:
     if spec.startswith("timm:"):
         from simsync_torch.depth.timm_network import DEFAULT_RESOLUTION, TimmDepth
 
         resolution = DEFAULT_RESOLUTION if resolution is None else resolution
-        return TimmDepth(spec.removeprefix("timm:"), pretrained=pretrained, resolution=resolution)
-    if not pretrained or resolution is not None:
+        name = spec.removeprefix("timm:")
+        return TimmDepth(name, pretrained=pretrained, resolution=resolution, position=position)
+    if not pretrained or resolution is not None or position:
         raise SimSyncError(
-            f"pretrained and resolution apply only to timm:NAME, and {spec} brings its own weights "
-            "and input size. Leave them out."
+            f"position, pretrained and resolution apply only to timm:NAME, and {spec} brings its "
+            "own weights and input size. Leave them out."
         )
     if spec.startswith("hf:"):
         from simsync_torch.depth.huggingface import HuggingFaceDepth

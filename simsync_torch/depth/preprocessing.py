@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from simsync_torch.errors import SimSyncError
+from simsync_torch.sync.precision import full_precision
 
 _MODES = {2: "bilinear", 3: "bicubic"}  # by Pillow's numbers, which the configs use
 
@@ -99,8 +101,11 @@ class Preprocessing:
             rows, columns = -height % self.pad_to_multiple_of, -width % self.pad_to_multiple_of
         if rows == columns == 0:
             return maps
-        maps = F.interpolate(maps[:, None], (height + rows, width + columns), mode="bicubic")
-        return maps[:, 0].narrow(1, rows // 2, height).narrow(2, columns // 2, width)
+        # As two matrix products, since bicubic interpolation has no deterministic backward pass.
+        down = _bicubic(maps.shape[1], height + rows, maps).narrow(1, rows // 2, height)
+        across = _bicubic(maps.shape[2], width + columns, maps).narrow(1, columns // 2, width)
+        with full_precision(maps.device):
+            return down.mT @ maps @ across
 
     def _resized(self, height: int, width: int) -> tuple[int, int]:
         if self.size is None:
@@ -113,6 +118,12 @@ class Preprocessing:
             for side in (down * height, across * width)
         )
         return rows, columns
+
+
+def _bicubic(length: int, resized: int, like: Tensor) -> Tensor:
+    """[length, resized]: what each pixel of a row adds to each pixel of the resized row."""
+    identity = torch.eye(length, dtype=like.dtype, device=like.device)
+    return F.interpolate(identity[None, None], (length, resized), mode="bicubic")[0, 0]
 
 
 def _mirror_border(side: int) -> int:

@@ -1,7 +1,6 @@
 """A depth network on any timm encoder."""
 
 import difflib
-import math
 import warnings
 from collections.abc import Sequence
 from typing import Any, Self
@@ -9,9 +8,10 @@ from typing import Any, Self
 import timm
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import gelu, interpolate
+from torch.nn.functional import interpolate
 
-from simsync_torch.depth.kinds import DepthKind
+from simsync_torch.depth.head import DepthHead
+from simsync_torch.depth.kinds import DepthKind, check_kind
 from simsync_torch.errors import SimSyncError, SimSyncWarning
 
 DEFAULT_RESOLUTION = 224
@@ -19,8 +19,6 @@ STRIDE = 4
 """Pixels of the encoder's input to a pixel of the depth map."""
 FINEST_STRIDE = 8
 """Finer features are left out: they would triple the head's cost, and show little but texture."""
-LOG_DEPTH_LIMIT = 9.0
-"""Depth stays within e^±9, so it is positive and finite even in half precision."""
 
 
 class TimmDepth(nn.Module):
@@ -35,9 +33,16 @@ class TimmDepth(nn.Module):
         resolution: the length to which the images' shorter side is resized. An encoder that
             takes only one size gets that size instead.
         width: the head's channels, a multiple of 8.
+        position: tell the head where in the image each pixel is.
+
+    Attributes:
+        depth_kind: "metric" once it is trained in metres.
+        unit: the depth at which the untrained head starts.
     """
 
     depth_kind: DepthKind = "relative"
+    unit: float = 1.0
+    position: bool = False
     mean: Tensor
     std: Tensor
 
@@ -48,27 +53,29 @@ class TimmDepth(nn.Module):
         pretrained: bool = True,
         resolution: int = DEFAULT_RESOLUTION,
         width: int = 48,
+        position: bool = False,
     ) -> None:
         super().__init__()
         if not isinstance(resolution, int) or resolution < 32:
             raise SimSyncError(f"resolution is {resolution!r}. Give 32 pixels or more.")
+        self.position = position
         self.name, self.resolution, self.width = name, resolution, width
         self.encoder, self.fixed_size = _create_encoder(name, pretrained)
         self.encoder.eval()
 
-        strides, channels = (
-            self.encoder.feature_info.reduction(),
-            self.encoder.feature_info.channels(),
-        )
+        strides = self.encoder.feature_info.reduction()
         self.multiple = max(strides)
         self.levels = [level for level, stride in enumerate(strides) if stride >= FINEST_STRIDE]
-        self.head = DepthHead([channels[level] for level in self.levels], width)
+        self.head = self._new_head()
         for statistic in ("mean", "std"):
             values = self.head.log_depth.weight.new_tensor(self.encoder.pretrained_cfg[statistic])
             self.register_buffer(statistic, values[:, None, None])
 
-    def forward(self, images: Tensor) -> Tensor:
-        """Positive depth [M, h, w], up to scale, of RGB images [M, 3, H, W] in [0, 1] or uint8."""
+    def forward(self, images: Tensor) -> Tensor | dict[str, Tensor]:
+        """Positive depth [M, h, w] of RGB images [M, 3, H, W] in [0, 1] or uint8.
+
+        With a confidence head, a dict of that as "depth" and of its "confidence".
+        """
         if not (self.training and torch.is_grad_enabled()) and self.head.is_untrained():
             warnings.warn(
                 f"The depth head on timm:{self.name} is untrained, so its depth is nearly flat and "
@@ -95,10 +102,25 @@ class TimmDepth(nn.Module):
             return [feature.permute(0, 3, 1, 2) for feature in features]
         return features
 
-    def decode(self, features: Sequence[Tensor], image_size: tuple[int, int]) -> Tensor:
-        """Depth [M, h, w] from what `encode` gave for images of this height and width."""
+    def decode(
+        self, features: Sequence[Tensor], image_size: tuple[int, int]
+    ) -> Tensor | dict[str, Tensor]:
+        """What `forward` returns, from what `encode` gave for images of this height and width."""
         height, width = self._input_size(*image_size)
-        return self.head(features, (height // STRIDE, width // STRIDE))
+        size = height // STRIDE, width // STRIDE
+        depth = self.unit * self.head(features, size)
+        if not hasattr(self, "confidence_head"):
+            return depth
+        # At the features' resolution, which halves the head's cost.
+        variance = self.confidence_head(features, features[0].shape[-2:])[:, None]
+        return {
+            "depth": depth,
+            "confidence": interpolate(1 / variance, size, mode="bilinear")[:, 0],
+        }
+
+    def add_confidence(self) -> None:
+        """Add a head for confidence, on the same features."""
+        self.confidence_head = self._new_head().to(self.mean)
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
@@ -107,12 +129,25 @@ class TimmDepth(nn.Module):
 
     def describe(self) -> dict[str, Any]:
         """Plain values from which `from_description` builds this architecture."""
-        return {"name": self.name, "resolution": self.resolution, "width": self.width}
+        names = "name", "resolution", "width", "position", "depth_kind", "unit"
+        confidence = hasattr(self, "confidence_head")
+        return {name: getattr(self, name) for name in names} | {"confidence": confidence}
 
     @classmethod
     def from_description(cls, description: dict[str, Any]) -> Self:
         """The described architecture with random weights. Nothing is downloaded."""
-        return cls(**description, pretrained=False)
+        settings = dict(description)
+        kind, unit = settings.pop("depth_kind", cls.depth_kind), settings.pop("unit", cls.unit)
+        confidence = settings.pop("confidence", False)
+        network = cls(**settings, pretrained=False)
+        network.depth_kind, network.unit = check_kind(kind), float(unit)
+        if confidence:
+            network.add_confidence()
+        return network
+
+    def _new_head(self) -> DepthHead:
+        channels = self.encoder.feature_info.channels()
+        return DepthHead([channels[level] for level in self.levels], self.width, self.position)
 
     def _input_size(self, height: int, width: int) -> tuple[int, int]:
         if self.fixed_size is not None:
@@ -120,39 +155,6 @@ class TimmDepth(nn.Module):
         cells = self.resolution / min(height, width) / self.multiple
         rows, columns = (max(1, round(cells * side)) for side in (height, width))
         return rows * self.multiple, columns * self.multiple
-
-
-class DepthHead(nn.Module):
-    """Merges feature maps from coarse to fine, as a feature pyramid does, into depth."""
-
-    def __init__(self, channels: Sequence[int], width: int) -> None:
-        super().__init__()
-        self.lateral = nn.ModuleList(_normalised_conv(count, width, 1) for count in channels)
-        self.merge = nn.ModuleList(_normalised_conv(width, width, 3) for _ in channels)
-        self.log_depth = nn.Conv2d(width, 1, 3, padding=1, padding_mode="replicate", bias=False)
-        # Small, so that depth starts near 1 everywhere; not zero, so that gradients pass.
-        nn.init.normal_(self.log_depth.weight, std=0.02 / math.sqrt(9 * width))
-
-    def forward(self, features: Sequence[Tensor], size: tuple[int, int]) -> Tensor:
-        """Depth [M, *size] from feature maps [M, C, h, w], finest first."""
-        merged = gelu(self.merge[-1](self.lateral[-1](features[-1])))
-        for level in reversed(range(len(features) - 1)):
-            finer = self.lateral[level](features[level])
-            coarser = interpolate(merged, finer.shape[-2:], mode="bilinear")
-            merged = gelu(self.merge[level](finer + coarser))
-        log_depth = self.log_depth(interpolate(merged, size, mode="bilinear"))[:, 0]
-        log_depth = log_depth.to(torch.promote_types(log_depth.dtype, torch.float32))
-        return (LOG_DEPTH_LIMIT * torch.tanh(log_depth / LOG_DEPTH_LIMIT)).exp()
-
-    def is_untrained(self) -> bool:
-        """Whether the last norm's bias, which any training moves, is still exactly zero."""
-        return not self.get_parameter("merge.0.1.bias").any()
-
-
-def _normalised_conv(inputs: int, outputs: int, kernel: int) -> nn.Sequential:
-    # GroupNorm keeps a frame's depth independent of the other frames in its batch.
-    conv = nn.Conv2d(inputs, outputs, kernel, padding=kernel // 2, bias=False)
-    return nn.Sequential(conv, nn.GroupNorm(outputs // 8, outputs))
 
 
 def _create_encoder(name: str, pretrained: bool) -> tuple[Any, tuple[int, int] | None]:

@@ -28,6 +28,34 @@ def test_a_timm_network_comes_back_the_same_and_leaves_the_seed_alone(network, p
     assert torch.equal(torch.get_rng_state(), state)
 
 
+def test_confidence_is_added_to_a_checkpoint_and_then_stays_with_it(network, path):
+    images = torch.rand(1, 3, 30, 40)
+    confident = load_depth(path, confidence=True)
+    out = confident(images)
+    assert torch.equal(out["depth"], network(images))
+    assert ((out["confidence"] > 0.8) & (out["confidence"] < 1.25)).all()
+    save_depth(confident, path)
+    for asked in (False, True):
+        torch.testing.assert_close(load_depth(path, confidence=asked)(images), out)
+
+
+def test_a_network_in_metres_keeps_its_unit_and_its_sense_of_position(path):
+    network = load_depth("timm:test_resnet", pretrained=False, resolution=64, position=True)
+    network.depth_kind, network.unit = "metric", 12.0
+    save_depth(network, path)
+    again, images = load_depth(path), torch.rand(1, 3, 30, 40)
+    assert again.depth_kind == "metric"
+    assert again(images).median().item() == pytest.approx(12, 0.1)
+    assert torch.equal(again(images), network(images))
+    again.head.position.weight.data.zero_()
+    assert not torch.equal(again(images), network(images))
+
+
+def test_lora_on_an_encoder_without_linear_layers_is_refused(path):
+    with pytest.raises(SimSyncError, match="lora_rank"):
+        load_depth(path, lora_rank=4)
+
+
 def test_a_failed_save_keeps_the_old_file(network, path, monkeypatch):
     def fill_the_disk(_, file):
         file.write_bytes(b"half")
@@ -70,7 +98,7 @@ def test_a_foreign_file_is_refused(tmp_path, content, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "Upgrade"),
+        ({"format_version": 3}, "Upgrade"),
         ({"weights": {}}, "cannot be rebuilt"),
         ({"family": "other"}, "cannot be rebuilt"),
         ({"description": {"size": 3}}, "cannot be rebuilt"),

@@ -9,7 +9,9 @@ import transformers as hf
 from safetensors.torch import load_file, save_file
 
 from simsync_torch.depth import hub
+from simsync_torch.depth.checkpoint import KEY, pack, save_depth
 from simsync_torch.depth.huggingface import HuggingFaceDepth
+from simsync_torch.depth.load import load_depth
 from simsync_torch.errors import SimSyncError
 from simsync_torch.synthetic.room import render_room
 
@@ -166,6 +168,61 @@ def test_a_description_and_weights_rebuild_the_network(saved, images):
     for twin in (rebuilt, copy.deepcopy(network), pickle.loads(pickle.dumps(network))):
         assert twin.depth_kind == network.depth_kind
         torch.testing.assert_close(twin(images / 255), expected)
+
+
+def test_a_confidence_head_leaves_the_depth_alone_learns_and_is_stored(saved, images, tmp_path):
+    network = load_depth(f"hf:{saved[0]}", confidence=True)
+    out = network(images / 255)
+    torch.testing.assert_close(out["depth"], HuggingFaceDepth(saved[0])(images / 255))
+    assert out["confidence"].shape == out["depth"].shape
+    assert (out["confidence"] > 0).all()
+    out["confidence"].mean().backward()
+    assert all(weight.grad.any() for weight in network.confidence_head.parameters())
+    save_depth(network, tmp_path / "depth.ckpt")
+    torch.testing.assert_close(load_depth(tmp_path / "depth.ckpt")(images / 255), out)
+
+
+def test_a_checkpoint_names_the_weights_as_save_pretrained_does(saved, tmp_path):
+    published = load_file(saved[0] / hub.WEIGHTS)
+    stored = pack(HuggingFaceDepth(saved[0]))["weights"]
+    torch.testing.assert_close(stored, {f"model.{name}": w for name, w in published.items()})
+
+
+def test_version_1_with_todays_names_still_opens(anything, images, tmp_path):
+    network = HuggingFaceDepth(anything)
+    packed = pack(network) | {"format_version": 1, "weights": dict(network.state_dict())}
+    del packed["description"]["confidence"]
+    torch.save({KEY: packed}, tmp_path / "depth.ckpt")
+    torch.testing.assert_close(
+        load_depth(tmp_path / "depth.ckpt")(images / 255), network(images / 255)
+    )
+
+
+@pytest.mark.parametrize("family", ["hf", "timm"])
+def test_lora_trains_only_adapters_and_is_merged_when_saved(family, anything, images, tmp_path):
+    spec = f"hf:{anything}" if family == "hf" else "timm:test_vit"
+    network = load_depth(spec, pretrained=family == "hf", lora_rank=2)
+    trained = {n: w for n, w in network.encoder.named_parameters() if w.requires_grad}
+    assert all(".lora_" in name for name in trained)
+    before = network(images / 255)
+    before.std().backward()
+    for weight in trained.values():
+        weight.data -= 0.1 * weight.grad.sign()
+    after = network(images / 255)
+    assert not torch.allclose(after, before, rtol=1e-3)
+    save_depth(network, tmp_path / "depth.ckpt")
+    torch.testing.assert_close(load_depth(tmp_path / "depth.ckpt")(images / 255), after)
+
+
+def test_cutting_off_the_border_has_a_deterministic_backward_pass(tmp_path, images):
+    save(tmp_path, *zoedepth("nyu"))
+    network = load_depth(f"hf:{tmp_path}", confidence=True)
+    network.encoder.requires_grad_(False)
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as trace:
+        sum(maps.mean() for maps in network(images / 255).values()).backward()
+    operators = {event.key for event in trace.key_averages()}
+    assert "aten::convolution_backward" in operators
+    assert "aten::upsample_bicubic2d_backward" not in operators
 
 
 def test_the_real_dinov2_backbone_loads_and_learns(tmp_path, images):

@@ -80,7 +80,12 @@ def test_a_timm_checkpoint_gives_the_same_depth(found, images):
     torch.testing.assert_close(ss.load_depth("depth.ckpt")(images), found["program"]["maps"])
 
 
-@pytest.mark.parametrize("network", ["depth"])
+def test_a_checkpoint_from_transformers_5_4_gives_the_same_depth(found, images):
+    assert found["hf"].std() > 1e-3
+    torch.testing.assert_close(ss.load_depth("hf.ckpt")(images)[:, ::4, ::4], found["hf"])
+
+
+@pytest.mark.parametrize("network", ["depth", "hf"])
 def test_a_stopped_run_resumes(network):
     run, last = Path("runs", network), "checkpoints/last.ckpt"
     options = [f"--config={run}/version_0/config.yaml", f"--ckpt_path={run}/version_0/{last}"]

@@ -10,8 +10,8 @@ from simsync_torch.errors import SimSyncWarning
 from simsync_torch.matching import FrameMatcher
 from simsync_torch.synthetic.room import render_room
 from simsync_training.feature_cache import FeatureCache
-from simsync_training.footage import View
 from simsync_training.match_cache import MatchCache
+from simsync_training.views import View
 
 
 class CountingMatcher(FrameMatcher):

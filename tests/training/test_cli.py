@@ -1,6 +1,5 @@
 """simsync-train from end to end, on small rendered recordings. Nothing is downloaded."""
 
-import csv
 import json
 import os
 import shutil
@@ -13,75 +12,17 @@ import pytest
 import timm
 import torch
 import transformers
-from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import simsync_torch as ss
 from simsync_torch.cli.main import main as simsync
-from simsync_torch.depth.checkpoint import save_depth
 from simsync_torch.io.formats.trajectory import read_trajectory
 from simsync_torch.synthetic.files import write_room
 from simsync_training.cli import main
 from support.callbacks import Stopped
+from support.runs import LAST, QUIET, changed, logged
 
 ROOT = Path(__file__).parents[2]
-LAST = "runs/version_0/checkpoints/last.ckpt"
-QUIET = ["--trainer.enable_progress_bar=false", "--trainer.enable_model_summary=false"]
-
-
-@pytest.fixture(scope="module")
-def home(tmp_path_factory):
-    """A room, three black frames with poses, and a small untrained network."""
-    home = tmp_path_factory.mktemp("training")
-    write_room(home / "room", 4, size=(120, 160))
-    write_room(home / "dark", 3, size=(120, 160))
-    for image in (home / "dark" / "images").iterdir():
-        Image.new("RGB", (160, 120)).save(image)
-    torch.manual_seed(0)
-    network = ss.load_depth("timm:test_resnet", pretrained=False, resolution=64)
-    save_depth(network, home / "start.ckpt")
-    return home
-
-
-@pytest.fixture
-def command(home, tmp_path, monkeypatch):
-    """Builds a command line for a small run in an empty folder. Later options win."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(os, "environ", os.environ.copy())  # Lightning leaves its seed there.
-
-    def build(subcommand, *options, config=None):
-        return [
-            subcommand,
-            *([] if config is None else [f"--config={config}"]),
-            *(f"--data.{split}=[{home / 'room'}]" for split in ("train", "val", "predict")),
-            f"--data.cache_dir={home / 'matches'}",
-            "--data.clip_length=3",
-            "--data.frame_steps=[1]",
-            "--data.num_workers=0",
-            f"--model.depth={home / 'start.ckpt'}",
-            "--model.pretrained=true",
-            "--model.resolution=null",
-            "--trainer.default_root_dir=runs",
-            "--trainer.accelerator=cpu",
-            "--trainer.max_steps=2",
-            "--trainer.log_every_n_steps=1",
-            *QUIET,
-            *options,
-        ]
-
-    return build
-
-
-def logged(name, version=0):
-    with Path(f"runs/version_{version}/metrics.csv").open() as file:
-        return [float(row[name]) for row in csv.DictReader(file) if row[name]]
-
-
-def changed(before, after):
-    """The parts of a network, such as its encoder, in which any weight differs."""
-    before, after = (ss.load_depth(path).state_dict() for path in (before, after))
-    assert all(weight.isfinite().all() for weight in after.values())
-    return {name.split(".")[0] for name in after if not torch.equal(before[name], after[name])}
 
 
 @pytest.mark.parametrize("config", sorted(ROOT.glob("configs/*.yaml")), ids=lambda path: path.stem)
@@ -91,7 +32,9 @@ def test_every_config_trains_what_it_says(config, command, home):
     options += ["--data.clip_length=1"] if config.stem == "depth" else []
     assert main(command("fit", *options, config=config)) == 0
     frozen = "freeze_encoder: true" in config.read_text()
-    assert changed(home / "start.ckpt", LAST) == ({"head"} if frozen else {"head", "encoder"})
+    trained = {"head"} if frozen else {"head", "encoder"}
+    trained |= {"confidence_head"} if "confidence: true" in config.read_text() else set()
+    assert changed(home / "start.ckpt", LAST) == trained
     assert all(0 < loss < 100 for loss in logged("train/loss"))
 
 
@@ -107,11 +50,12 @@ def test_with_no_data_it_learns_depth_from_the_poses_of_rendered_rooms(tmp_path,
     assert not ss.load_depth(LAST).head.is_untrained()
 
 
-def test_training_improves_the_poses_and_every_measure_is_logged(command):
-    options = ["--model.learning_rate=0.003", "--trainer.check_val_every_n_epoch=15"]
-    assert main(command("fit", "--trainer.max_steps=15", *options)) == 0
+def test_poses_alone_improve_poses_and_depth_and_all_of_it_is_logged(command):
+    assert main(command("fit", "--trainer.max_steps=25", "--model.learning_rate=0.003")) == 0
     assert logged("train/pose_loss")[-1] < 0.4 * logged("train/pose_loss")[0]
     assert logged("train/rpe_deg")[-1] < 0.5 * logged("train/rpe_deg")[0]
+    assert logged("val/rpe_deg")[-1] < 0.5 * logged("val/rpe_deg")[0]
+    assert logged("val/abs_rel")[-1] < logged("val/abs_rel")[0]
     assert logged("val/certified")[-1] == 1
     tags = EventAccumulator("runs/version_0").Reload().Tags()
     assert {"train/ate", "val/ate", "val/abs_rel", "val/loss"} <= set(tags["scalars"])
@@ -255,6 +199,9 @@ def test_two_ranks_end_with_equal_weights_though_one_solves_nothing(command, hom
         (["--data.clip_length=1"], "clip_length is 1"),
         (["--model.pose_weight=0"], "nothing to learn"),
         (["--model.learning_rate=-1"], "model.learning_rate"),
+        (["--model.feature_dropout=1"], "model.feature_dropout"),
+        (["--model.lora_rank=4"], "lora_rank"),
+        (["--data.train=[{path: bare, truth_convention: odd}]"], "truth_convention is 'odd'"),
         (["--model.depth=nowhere.ckpt"], "nowhere.ckpt"),
         (["--ckpt_path=bare/K.txt"], "cannot be read as a checkpoint"),
         (["--trainer.precision=bf16-true"], "bf16-mixed"),

@@ -1,17 +1,20 @@
 """Clips from recordings: their geometry, their windows and their flaws."""
 
 import pickle
+from dataclasses import replace
 
 import av
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 
 from simsync_torch.errors import SimSyncError, SimSyncWarning
 from simsync_torch.synthetic.files import write_room
 from simsync_training import ClipDataModule, Source
+from simsync_training.augmentation import crop
 from simsync_training.clips import Batch, sliding_windows, tiling_windows
-from simsync_training.footage import fit_view
+from simsync_training.views import fit_view
 
 
 def training_set(*sources, **options):
@@ -40,6 +43,58 @@ def test_matches_depth_intrinsics_and_poses_of_a_resized_clip_agree(tmp_path, mi
     assert len(first) > 30
     assert (first - last).norm(dim=1).median() < 0.015
     torch.testing.assert_close(clip.true_poses.det(), torch.ones(3))
+
+
+def test_cached_matches_cameras_and_poses_follow_every_augmentation(home, monkeypatch):
+    options = {"mirror": True, "cache_dir": str(home / "matches")}
+    plain = training_set(str(home / "room"), **options)[0]
+    monkeypatch.delattr("simsync_training.match_cache.MatchCache._match")
+    dataset = training_set(str(home / "room"), colour_jitter=0.4, min_crop=0.6, **options)
+    torch.manual_seed(0)
+    for clip in (dataset[0], dataset[2], dataset[2]):
+        kept = clip.matches.weights[1] > 0
+        assert 10 < kept.sum() < plain.matches.weights[1].sum()
+        assert clip.views[0].intrinsics[0, 0] > plain.views[0].intrinsics[0, 0]
+        first = world_points(clip, 0, clip.matches.keypoints_i[1, kept])
+        last = world_points(clip, 2, clip.matches.keypoints_j[1, kept])
+        assert (first - last).norm(dim=1).median() < 0.02
+
+
+def test_a_spot_stays_on_its_ray_through_a_random_crop(home):
+    y, x = np.mgrid[:90, :120]
+    spot = (255 * np.exp(-((x - 66) ** 2 + (y - 40) ** 2) / 18)).round().astype(np.uint8)
+    intrinsics = np.array([[100.0, 0, 56], [0, 110, 51], [0, 0, 1]])
+    view = fit_view(spot[..., None].repeat(3, -1), None, intrinsics, (90, 120), x < 80)
+    (seen,) = crop(replace(training_set(str(home / "room"))[0], views=[view]), 7, 30, 62, 80).views
+    centroid = [np.average(axis, weights=seen.image[0].numpy()) for axis in (x, y)]
+    np.testing.assert_allclose(centroid, (seen.intrinsics.numpy() @ [0.1, -0.1, 1])[:2], atol=0.03)
+    assert np.array_equal(seen.mask, x < (80 - 30) * 120 / 80)
+
+
+def test_colours_vary_among_as_many_variants_as_asked(home):
+    dataset = training_set(str(home / "room"), colour_jitter=0.4, variants=3)
+    torch.manual_seed(0)
+    clips = [dataset[0] for _ in range(20)]
+    digests = {clip.views[0].digest for clip in clips}
+    assert len(digests) == 3
+    assert dataset.clip(0, [0]).views[0].digest in digests
+    assert all(
+        torch.equal(clip.matches.keypoints_i, clips[0].matches.keypoints_i) for clip in clips
+    )
+
+
+def test_a_mask_leaves_no_matches_and_no_depth_also_where_matches_were_cached(home, tmp_path):
+    mask = Image.new("L", (80, 60), 255)
+    mask.paste(0, (0, 0, 30, 60))
+    mask.save(tmp_path / "mask.png")
+    sources = str(home / "room"), Source(str(home / "room"), masks=str(tmp_path / "mask.png"))
+    dataset = training_set(*sources, clip_length=4, mirror=True, cache_dir=str(tmp_path))
+    batch = Batch.collate([dataset[0], dataset[1], dataset[3]])
+    plain, masked, mirrored = (m.keypoints_i[m.weights > 0][:, 0] for m in batch.matches)
+    assert plain.min() < 60 < masked.min()
+    assert mirrored.max() < 100
+    assert batch.masks[:, 0, 0].sum(-1).tolist() == [160, 100, 100]
+    assert torch.equal(batch.true_depth > 0, batch.masks)
 
 
 @pytest.mark.parametrize("size", [(45, 60), (60, 40), (150, 260)])
@@ -124,6 +179,9 @@ def test_a_source_takes_the_options_of_the_run_command(tmp_path):
         ("no/such/folder", {}, "no/such/folder"),
         ("room:0", {"frame_steps": [2, 0]}, "data.frame_steps"),
         ("room:0", {"batch_size": 0}, "data.batch_size"),
+        ("room:0", {"min_crop": 0}, "data.min_crop"),
+        ("room:0", {"colour_jitter": 2}, "data.colour_jitter"),
+        ("room:0", {"variants": 0}, "data.variants"),
         ("room:0", {"matcher": "orb"}, "matcher"),
     ],
 )

@@ -1,0 +1,64 @@
+"""The small head that turns an encoder's features into a positive map."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import gelu, interpolate
+
+LOG_DEPTH_LIMIT = 9.0
+"""Depth stays within e^±9, so it is positive and finite even in half precision."""
+
+
+class DepthHead(nn.Module):
+    """Merges feature maps from coarse to fine, as a feature pyramid does, into depth.
+
+    A second one predicts a variance, whose inverse is the confidence.
+
+    Args:
+        position: add to each level where in the image it is, which a convolution cannot see.
+    """
+
+    def __init__(self, channels: Sequence[int], width: int, position: bool = False) -> None:
+        super().__init__()
+        self.lateral = nn.ModuleList(_normalised_conv(count, width, 1) for count in channels)
+        self.merge = nn.ModuleList(_normalised_conv(width, width, 3) for _ in channels)
+        self.log_depth = nn.Conv2d(width, 1, 3, padding=1, padding_mode="replicate", bias=False)
+        # Small, so that depth starts near 1 everywhere; not zero, so that gradients pass.
+        nn.init.normal_(self.log_depth.weight, std=0.02 / math.sqrt(9 * width))
+        if position:
+            self.position = nn.Conv2d(2, width, 1)
+
+    def forward(self, features: Sequence[Tensor], size: tuple[int, int]) -> Tensor:
+        """Depth [M, *size] from feature maps [M, C, h, w], finest first."""
+        merged = gelu(self.merge[-1](self._lateral(features, -1)))
+        for level in reversed(range(len(features) - 1)):
+            finer = self._lateral(features, level)
+            coarser = interpolate(merged, finer.shape[-2:], mode="bilinear")
+            merged = gelu(self.merge[level](finer + coarser))
+        log_depth = self.log_depth(interpolate(merged, size, mode="bilinear"))[:, 0]
+        log_depth = log_depth.to(torch.promote_types(log_depth.dtype, torch.float32))
+        return (LOG_DEPTH_LIMIT * torch.tanh(log_depth / LOG_DEPTH_LIMIT)).exp()
+
+    def _lateral(self, features: Sequence[Tensor], level: int) -> Tensor:
+        projected = self.lateral[level](features[level])
+        if not hasattr(self, "position"):
+            return projected
+        # From −2 to 2, for about unit variance. Left and right are alike, as in a mirror.
+        rows, columns = (
+            4 * (torch.arange(cells, device=projected.device) + 0.5) / cells - 2
+            for cells in projected.shape[-2:]
+        )
+        grid = torch.stack(torch.meshgrid(rows, columns.abs(), indexing="ij"))
+        return projected + self.position(grid[None].to(projected.dtype))
+
+    def is_untrained(self) -> bool:
+        """Whether the last norm's bias, which any training moves, is still exactly zero."""
+        return not self.get_parameter("merge.0.1.bias").any()
+
+
+def _normalised_conv(inputs: int, outputs: int, kernel: int) -> nn.Sequential:
+    # GroupNorm keeps a frame's depth independent of the other frames in its batch.
+    conv = nn.Conv2d(inputs, outputs, kernel, padding=kernel // 2, bias=False)
+    return nn.Sequential(conv, nn.GroupNorm(outputs // 8, outputs))

@@ -1,0 +1,66 @@
+"""What the losses share: norms and means that are safe at zero, and checks of arguments."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from simsync_torch.errors import SimSyncError
+
+_SMOOTHING = 1e-4
+"""Errors below this count quadratically, so that round-off has no gradient to speak of."""
+
+
+def centred_reference(true_poses: Tensor, poses: Tensor) -> tuple[Tensor, Tensor]:
+    """A reference [..., N, 4, 4] about its own centre, on the device and in the type of `poses`.
+
+    It is centred where it is, and only then cast and moved: float32 cannot hold a map's
+    coordinates, and not every device has float64.
+
+    Returns:
+        The poses, NaN where there is none; and [...] the round-off that their positions carry.
+    """
+    check_type("true_poses", true_poses, Tensor)
+    if true_poses.shape != poses.shape:
+        raise SimSyncError(
+            f"true_poses has shape {list(true_poses.shape)}, and the solution's poses "
+            f"{list(poses.shape)}. Give a 4×4 matrix for each frame, NaN where there is none."
+        )
+    precision = torch.finfo(true_poses.dtype).eps if true_poses.is_floating_point() else 0
+    true_poses = true_poses.to(torch.promote_types(true_poses.dtype, torch.float32))
+    known = true_poses.isfinite().flatten(-2).all(-1)[..., None, None]
+    true_poses = true_poses.where(known, torch.nan)
+    positions = true_poses[..., :3, 3].detach()
+    origin = torch.nn.functional.pad(positions.nanmean(-2)[..., None, :, None], (3, 0, 0, 1))
+    round_off = precision * positions.nan_to_num().abs().amax((-2, -1))
+    centred = (true_poses - origin).to(poses.dtype).to(poses.device)
+    return centred, round_off.to(poses.dtype).to(poses.device)
+
+
+def smooth_norm(vectors: Tensor) -> Tensor:
+    """√(‖v‖² + δ²) − δ over the last axis, in a form that is exactly 0 at 0."""
+    squares = vectors.square().sum(-1)
+    return squares / ((squares + _SMOOTHING**2).sqrt() + _SMOOTHING)
+
+
+def masked_mean(values: Tensor, valid: Tensor) -> Tensor:
+    """The mean of the valid values over the last two axes, 0 where there are none."""
+    return torch.where(valid, values, 0).sum((-2, -1)) / valid.sum((-2, -1)).clamp_min(1)
+
+
+def mean_of_means(values: Tensor, valid: Tensor) -> Tensor:
+    """The mean of `masked_mean` over the clips or maps that have a valid value."""
+    return masked_mean(values, valid).sum() / valid.flatten(-2).any(-1).sum().clamp_min(1)
+
+
+def check_type(name: str, value: object, *kinds: type) -> None:
+    if not isinstance(value, kinds):
+        wanted = " or ".join(kind.__name__ for kind in kinds)
+        raise SimSyncError(f"{name} is a {type(value).__name__}. Give a value of type {wanted}.")
+
+
+def check_number(name: str, value: float, positive: bool = False) -> None:
+    if not isinstance(value, int | float) or not 0 <= value < math.inf or (positive and value == 0):
+        raise SimSyncError(
+            f"{name} is {value!r}. Give a finite number {'>' if positive else '≥'} 0."
+        )

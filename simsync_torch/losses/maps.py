@@ -1,0 +1,56 @@
+"""Losses on whole depth maps."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from simsync_torch.errors import SimSyncError
+from simsync_torch.geometry.lifting import has_depth
+from simsync_torch.losses.common import check_type, masked_mean, mean_of_means, smooth_norm
+from simsync_torch.model.estimate import Estimate
+
+
+def depth_loss(depth: Estimate | Tensor, true_depth: Tensor) -> Tensor:
+    """The scale-invariant error |d − mean d| of each map, where d = log depth − log true_depth.
+
+    Args:
+        depth: [..., h, w] z-depth, or an estimate, whose solved frames' depth is taken.
+        true_depth: [..., H, W] at any resolution and in any unit, with holes.
+    """
+    ratios, valid = _log_ratios(depth, true_depth, "true_depth")
+    ratios = ratios - masked_mean(ratios, valid)[..., None, None]
+    return mean_of_means(smooth_norm(ratios[..., None]), valid)
+
+
+def anchor_loss(depth: Estimate | Tensor, start_depth: Tensor) -> Tensor:
+    """The pull |log depth − log start_depth| towards the network that training started from.
+
+    Poses constrain depth only at the matches. This holds the rest of each map, and its scale.
+
+    Args:
+        depth: [..., h, w] z-depth, or an estimate, whose solved frames' depth is taken.
+        start_depth: [..., H, W] z-depth of a frozen copy of the network. It gets no gradient.
+    """
+    ratios, valid = _log_ratios(depth, start_depth, "start_depth")
+    return mean_of_means(smooth_norm(ratios[..., None]), valid)
+
+
+def _log_ratios(depth: Estimate | Tensor, reference: Tensor, name: str) -> tuple[Tensor, Tensor]:
+    """log (depth / reference) at depth's resolution, and where both are given."""
+    check_type("depth", depth, Estimate, Tensor)
+    check_type(name, reference, Tensor)
+    maps = depth.depth if isinstance(depth, Estimate) else depth
+    same_frames = maps.shape[:-2] == reference.shape[:-2]
+    if not same_frames or any(part.ndim < 2 or part.numel() == 0 for part in (maps, reference)):
+        raise SimSyncError(
+            f"{name} has shape {list(reference.shape)}, and depth {list(maps.shape)}. Give one "
+            "map [h, w] for each frame in both; only their resolutions may differ."
+        )
+    maps = maps.to(torch.promote_types(maps.dtype, torch.float32))
+    reference = reference.detach().to(maps).reshape(-1, 1, *reference.shape[-2:])
+    # The nearest pixel, since interpolation would invent depth at edges and holes.
+    reference = interpolate(reference, maps.shape[-2:], mode="nearest-exact").reshape(maps.shape)
+    valid = has_depth(maps) & has_depth(reference)
+    if isinstance(depth, Estimate):
+        valid = valid & depth.solved[..., None, None]
+    return torch.where(valid, maps, 1).log() - torch.where(valid, reference, 1).log(), valid

@@ -1,0 +1,126 @@
+"""Losses at the matches."""
+
+import torch
+from torch import Tensor
+
+from simsync_torch.errors import SimSyncError
+from simsync_torch.geometry.lifting import has_depth, unproject
+from simsync_torch.geometry.rays import meet
+from simsync_torch.geometry.reprojection import reprojection_errors
+from simsync_torch.geometry.transforms import Similarity, take_frames
+from simsync_torch.losses.common import (
+    centred_reference,
+    check_number,
+    check_type,
+    masked_mean,
+    mean_of_means,
+    smooth_norm,
+)
+from simsync_torch.model.estimate import Estimate
+from simsync_torch.sync.precision import full_precision
+
+
+def triangulation_loss(
+    estimate: Estimate,
+    true_poses: Tensor | None = None,
+    *,
+    metric: bool = True,
+    min_parallax: float = 0.01,
+    tolerance: float = 0.004,
+) -> Tensor:
+    """|log z − log z*| at both ends of the matches, where z* is the depth at which their rays meet.
+
+    z is the depth as it was given. Outliers of the solve count too, since a match that contradicts
+    the depth is the one to learn from. The gradient reaches only the depth.
+
+    Args:
+        estimate: of a `SimSync`.
+        true_poses: [..., N, 4, 4] camera to world, NaN for frames without a reference. Without
+            them, the estimate's own are taken, which needs `SimSync(adjust=True)`.
+        metric: the maps share one unit: that of `true_poses`, or without them any one for each
+            clip. If false, each map's scale is ignored, as inverse depth requires.
+        min_parallax: rays that are fewer radians apart give no depth.
+        tolerance: nor do rays that miss each other by more than this share of their distance.
+    """
+    check_type("estimate", estimate, Estimate)
+    check_number("min_parallax", min_parallax, positive=True)
+    check_number("tolerance", tolerance, positive=True)
+    if estimate.given_depth_i is None or estimate.given_depth_j is None:
+        raise SimSyncError("estimate has no `given_depth_i`. Compute it again with SimSync.")
+    if true_poses is not None:
+        poses, _ = centred_reference(true_poses, estimate.poses)
+    else:
+        poses = estimate.poses.where(estimate.solved[..., None, None], torch.nan)
+
+    matches = estimate.matches.to(poses.device)
+    pixels = torch.stack([matches.keypoints_i, matches.keypoints_j], dim=-3)
+    given = torch.stack([estimate.given_depth_i, estimate.given_depth_j], dim=-2)
+    parts = poses, estimate.intrinsics, pixels, given
+    poses, intrinsics, pixels, given = parts if poses.ndim == 4 else (p[None] for p in parts)
+    # Each row of [B, 2E, K] holds one end of an edge's matches. Padding may name any frame.
+    frames = matches.edges.long().expand(given.shape[:3]).flatten(1).clamp(0, poses.shape[1] - 1)
+    pixels, given = pixels.flatten(1, 2).to(poses.dtype), given.flatten(1, 2)
+
+    with full_precision(poses.device):
+        cameras = take_frames(poses, frames), take_frames(intrinsics, frames)
+        target = _triangulate(pixels, *cameras, min_parallax, tolerance)
+        valid = has_depth(target) & has_depth(given)
+        ratios = given.where(valid, 1).log() - target.where(valid, 1).log()
+        if not metric:
+            empty = ratios.new_zeros(poses.shape[:2])
+            sums = empty.scatter_add(1, frames, ratios.sum(-1))
+            counts = empty.scatter_add(1, frames, valid.sum(-1).to(empty))
+            ratios = ratios - (sums / counts.clamp_min(1)).gather(1, frames)[..., None]
+        elif true_poses is None:
+            ratios = ratios - masked_mean(ratios, valid)[..., None, None]
+        return mean_of_means(smooth_norm(ratios[..., None]), valid)
+
+
+@torch.no_grad()
+def _triangulate(
+    pixels: Tensor, poses: Tensor, intrinsics: Tensor, min_parallax: float, tolerance: float
+) -> Tensor:
+    """z [B, 2E, K] of pixels [B, 2E, K, 2] in cameras [B, 2E]; 0 where the rays do not tell."""
+    rays = unproject(pixels, torch.ones_like(pixels[..., 0]), intrinsics)
+    rays = rays @ poses[..., :3, :3].mT
+    centres = poses[..., None, :3, 3]
+    found = meet(rays[:, ::2], rays[:, 1::2], centres[:, 1::2] - centres[:, ::2])
+    depth = torch.stack([found.depth_i, found.depth_j], dim=2)
+    sound = (found.parallax > min_parallax) & (found.miss < tolerance) & (depth > 0).all(2)
+    return depth.where(sound[:, :, None], 0).flatten(1, 2)
+
+
+def reprojection_loss(estimate: Estimate, *, tolerance: float = 0.004) -> Tensor:
+    """How far each inlier, lifted and carried into the other image, lands from its match.
+
+    It is Cauchy's log(1 + (e / tolerance)²), where e is the offset in focal lengths, so the size
+    of the images does not matter. It needs no labels.
+
+    Args:
+        estimate: of a `SimSync`.
+        tolerance: the offset beyond which a match pulls less and less. The default is 2 pixels at
+            a focal length of 500.
+    """
+    check_type("estimate", estimate, Estimate)
+    check_number("tolerance", tolerance, positive=True)
+    parts = (
+        *(estimate.poses, estimate.scales, estimate.solved, estimate.intrinsics),
+        *(estimate.points_i, estimate.points_j, estimate.inliers),
+    )
+    poses, scales, solved, intrinsics, points_i, points_j, inliers = (
+        parts if estimate.poses.ndim == 4 else (part[None] for part in parts)
+    )
+    edges = estimate.matches.edges.to(poses.device, torch.long).expand(*inliers.shape[:2], 2)
+    inliers = inliers & take_frames(solved, edges.flatten(1)).view(edges.shape).all(-1, True)
+
+    with full_precision(poses.device):
+        points_i, points_j = (
+            torch.where(inliers[..., None], points, 1).to(poses.dtype)
+            for points in (points_i, points_j)
+        )
+        # An offset in focal lengths is the offset in a camera whose matrix is the identity.
+        unit = torch.eye(3, dtype=poses.dtype, device=poses.device).expand(intrinsics.shape)
+        world_from_camera = Similarity.from_poses(poses, scales)
+        offsets = reprojection_errors(world_from_camera, points_i, points_j, edges, unit)
+        errors = (offsets / tolerance).square().sum(-1).log1p().mean(-1)
+        return mean_of_means(errors, inliers)
