@@ -4,8 +4,8 @@
 
 A network learns depth from three other scenes (before.ckpt). It is then fine-tuned on
 freiburg1_xyz_train without depth labels: on reference poses (after.ckpt), and on no labels at all
-(self_supervised.ckpt). Each is scored by `simsync run` on freiburg1_xyz, which shows the same desk
-but shares no frame with the training set.
+(self_supervised.ckpt). Each is scored by `simsync run --no-adjust` on freiburg1_xyz, which shows
+the same desk but shares no frame with the training set.
 """
 
 import json
@@ -45,7 +45,7 @@ COLUMNS = {
 def pose_errors(recording: Recording, checkpoint: Path, refine: int) -> dict[str, Any]:
     """Score the trajectory that `simsync run` finds with this network."""
     out = checkpoint.parent / "evaluation" / f"{checkpoint.stem}_refine{refine}"
-    options = [f"--depth={checkpoint}", f"--refine={refine}", f"--out={out}"]
+    options = [f"--depth={checkpoint}", f"--refine={refine}", "--no-adjust", f"--out={out}"]
     if simsync(["run", str(recording.source), *options]) != 0:
         raise SimSyncError(f"simsync run found no poses with {checkpoint}. It printed why, above.")
     estimate = read_trajectory(out / "trajectory.txt")

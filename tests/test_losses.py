@@ -220,6 +220,7 @@ def test_with_nothing_solved_every_loss_is_a_zero_in_the_graph():
         (lambda: pose_loss(scene(), trajectory(3), rotation_weight=-1), "rotation_weight"),
         (lambda: reprojection_loss(solution(trajectory())), "estimate"),
         (lambda: reprojection_loss(scene(), tolerance=0), "tolerance"),
+        (lambda: triangulation_loss(seen()), "adjust=True"),
         (lambda: triangulation_loss(seen(), trajectory(4)), "true_poses"),
         (lambda: triangulation_loss(seen(), trajectory(3), min_parallax=0), "min_parallax"),
         (lambda: pose_loss(scene(), trajectory(3), scene_depth=0), "scene_depth"),
@@ -348,6 +349,30 @@ def test_triangulation_loss_can_ignore_each_maps_scale():
     assert triangulation_loss(estimate, trajectory(3), metric=False) < 1e-12
     estimate.given_depth_j[0] *= 2
     assert triangulation_loss(estimate, trajectory(3), metric=False) > 0.1
+
+
+def test_without_poses_it_takes_the_adjusted_ones_in_any_unit_and_with_their_lens():
+    estimate = replace(seen(2), adjusted=torch.tensor(True))
+    for pixels in (estimate.matches.keypoints_i, estimate.matches.keypoints_j):
+        offsets = pixels - torch.tensor([320, 240])
+        pixels += 0.3 * offsets * (offsets / 500).square().sum(-1, keepdim=True)
+    assert triangulation_loss(estimate) > 1e-3
+    estimate = replace(estimate, distortion=torch.full((3,), 0.3, dtype=torch.float64))
+    assert triangulation_loss(estimate) < 1e-10
+    estimate.given_depth_j[:] *= 2
+    assert triangulation_loss(estimate) > 0.3
+    assert triangulation_loss(replace(estimate, adjusted=torch.tensor(False))) == 0
+
+
+def test_adjustment_alone_points_flat_depth_towards_the_truth():
+    room = render_room(4, size=(120, 160), step=0.2)
+    log_depth = (0.01 * noise(4, 120, 160).float()).requires_grad_()
+    out = SimSync(depth_kind="relative", adjust=True)(
+        room.images, room.intrinsics, depth=log_depth.exp()
+    )
+    pull = -gradient(triangulation_loss(out), log_depth)
+    needed = (room.depth / room.depth[pull != 0].median()).log()
+    assert (pull * needed).sum() > 0.7 * (pull * needed).abs().sum()
 
 
 @pytest.mark.parametrize("metric", [False, True])

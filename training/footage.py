@@ -16,6 +16,7 @@ from simsync_torch.geometry.conventions import Convention
 from simsync_torch.io.formats.bal import is_bal
 from simsync_torch.scene.recording import FrameError
 from simsync_torch.synthetic.room import RoomWalk
+from simsync_training.calibration import calibrated
 from simsync_training.views import Size, View, fit_view
 
 ROOM_PREFIX = "room:"
@@ -30,7 +31,8 @@ class Source:
     Args:
         path: a TUM sequence, a folder of images or a video; or "room:SEED" for a rendered room.
         frames: "START:STOP:STEP", the part of it to use.
-        intrinsics: "fx,fy,cx,cy" or a file, where the input does not give them.
+        intrinsics: "fx,fy,cx,cy" or a file, where the input does not give them. Without any,
+            they are estimated from the images.
         depth: a folder of z-depth maps, in place of the input's own.
         depth_scale: their units per metre.
         own_depth: if false, the input's own depth maps are never read.
@@ -82,17 +84,20 @@ class RecordedFootage:
                 "sequence, a folder of images or a video."
             )
         convention = Convention.parse(source.truth_convention)
-        self._recording = recording = open_recording(
+        masks = None if source.masks is None else Path(source.masks).expanduser()
+        recording = open_recording(
             path,
             intrinsics=source.intrinsics,
             frames=source.frames,
             depth=None if source.depth is None else Path(source.depth).expanduser(),
             depth_scale=source.depth_scale,
             own_depth=source.own_depth,
-            masks=None if source.masks is None else Path(source.masks).expanduser(),
+            masks=masks,
+            guess_intrinsics=True,
         )
         for notice in recording.notices:
             rank_zero_info(notice)
+        self._recording = recording = calibrated(recording, masks)
         self._usable = [
             (index, frame.camera)
             for index, frame in enumerate(recording.frames)

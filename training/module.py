@@ -47,7 +47,7 @@ class SimSyncModule(LightningModule):
         confidence: give the network a head for it, which the losses through the layer train.
         freeze_encoder: leave the weights of the network's `encoder` as they are.
         lora_rank: train adapters of this rank on the encoder's linear layers, in place of them.
-        metric: learn depth in the unit of the reference poses. If false, any unit will do.
+        metric: learn depth in the unit of the reference poses. If false, each map has its own.
         adjust: adjust each clip, and triangulate from those poses in place of a reference.
         triangulation_weight: of the loss against the depth at which the matches' rays meet.
         pose_weight: of the loss against reference poses.
@@ -132,7 +132,9 @@ class SimSyncModule(LightningModule):
 
         layer = SyncLayer(scale=scale, scale_weight=scale_weight, solver=solver)
         kind = declared_kind(network) or "relative"
-        self.model = SimSync(network, layer, depth_kind=kind, robust=robust, refine=refine)
+        self.model = SimSync(
+            network, layer, depth_kind=kind, robust=robust, refine=refine, adjust=adjust
+        )
         if metric and kind == "inverse":
             raise SimSyncError(
                 "model.metric is true, but the network gives inverse depth, which has no unit. Set "

@@ -1,4 +1,4 @@
-"""The small head that turns an encoder's features into a positive map."""
+"""The small heads that turn an encoder's features into depth and confidence."""
 
 import math
 from collections.abc import Sequence
@@ -9,12 +9,12 @@ from torch.nn.functional import gelu, interpolate
 
 LOG_DEPTH_LIMIT = 9.0
 """Depth stays within e^±9, so it is positive and finite even in half precision."""
+_POWER_GAIN = 20.0
+"""Adam moves each weight at one rate, and this one must keep up with the hundreds of a layer."""
 
 
 class DepthHead(nn.Module):
     """Merges feature maps from coarse to fine, as a feature pyramid does, into depth.
-
-    A second one predicts a variance, whose inverse is the confidence.
 
     Args:
         position: add to each level where in the image it is, which a convolution cannot see.
@@ -56,6 +56,26 @@ class DepthHead(nn.Module):
     def is_untrained(self) -> bool:
         """Whether the last norm's bias, which any training moves, is still exactly zero."""
         return not self.get_parameter("merge.0.1.bias").any()
+
+
+class ConfidenceHead(nn.Module):
+    """1 / (v zᵖ), for a variance v that a second `DepthHead` predicts and a learnt power p.
+
+    Features alone would have to learn for each scene that far points are the uncertain ones.
+    """
+
+    def __init__(self, channels: Sequence[int], width: int, position: bool = False) -> None:
+        super().__init__()
+        self.variance = DepthHead(channels, width, position)
+        self.power = nn.Parameter(torch.zeros(()))
+
+    def forward(self, features: Sequence[Tensor], depth: Tensor) -> Tensor:
+        """Confidence [M, h, w] in depth [M, h, w], which is of the order of 1."""
+        # At the features' resolution, which halves the cost.
+        coarse = self.variance(features, features[0].shape[-2:]).log()
+        log_variance = interpolate(coarse[:, None], depth.shape[-2:], mode="bilinear")[:, 0]
+        log_depth = depth.detach().log().nan_to_num().clamp(-LOG_DEPTH_LIMIT, LOG_DEPTH_LIMIT)
+        return (-log_variance - _POWER_GAIN * self.power * log_depth).exp()
 
 
 def _normalised_conv(inputs: int, outputs: int, kernel: int) -> nn.Sequential:

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d
 
 from simsync_torch.depth import hub
-from simsync_torch.depth.head import DepthHead
-from simsync_torch.depth.kinds import DepthKind
+from simsync_torch.depth.head import ConfidenceHead
+from simsync_torch.depth.kinds import DepthKind, to_depth
 from simsync_torch.depth.preprocessing import Preprocessing
 from simsync_torch.errors import SimSyncError
 
@@ -121,7 +121,7 @@ class HuggingFaceDepth(nn.Module):
 
     def add_confidence(self) -> None:
         """Add a head for confidence, on the finest features that the depth head reads."""
-        head = DepthHead([self.model.config.fusion_hidden_size], _CONFIDENCE_WIDTH)
+        head = ConfidenceHead([self.model.config.fusion_hidden_size], _CONFIDENCE_WIDTH)
         self.confidence_head = head.to(self.model.device, self.model.dtype)
 
     @property
@@ -152,9 +152,10 @@ class HuggingFaceDepth(nn.Module):
         with _outputs_of(self.model.neck.fusion_stage) as fused:
             maps = predict()
         finest = avg_pool2d(torch.cat([levels[-1] for levels in fused]), 2, ceil_mode=True)
-        variance = self.confidence_head([finest], maps.shape[-2:])
+        depth = to_depth(maps.float(), self.depth_kind).clamp_min(torch.finfo(torch.float32).tiny)
+        confidence = self.confidence_head([finest], depth / depth.mean((1, 2), keepdim=True))
         # In the logarithm, resampling cannot overshoot to below zero.
-        return {"depth": cropped(maps), "confidence": (-cropped(variance.log())).exp()}
+        return {"depth": cropped(maps), "confidence": cropped(confidence.log()).exp()}
 
     def __getstate__(self) -> dict[str, Any]:
         # A first call leaves closures of transformers as hooks, which cannot be pickled. Store a

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
-from simsync_torch.depth.head import DepthHead
+from simsync_torch.depth.head import ConfidenceHead, DepthHead
 from simsync_torch.depth.kinds import DepthKind, check_kind
 from simsync_torch.errors import SimSyncError, SimSyncWarning
 
@@ -66,7 +66,7 @@ class TimmDepth(nn.Module):
         strides = self.encoder.feature_info.reduction()
         self.multiple = max(strides)
         self.levels = [level for level, stride in enumerate(strides) if stride >= FINEST_STRIDE]
-        self.head = self._new_head()
+        self.head = DepthHead(self._channels(), width, position)
         for statistic in ("mean", "std"):
             values = self.head.log_depth.weight.new_tensor(self.encoder.pretrained_cfg[statistic])
             self.register_buffer(statistic, values[:, None, None])
@@ -111,16 +111,13 @@ class TimmDepth(nn.Module):
         depth = self.unit * self.head(features, size)
         if not hasattr(self, "confidence_head"):
             return depth
-        # At the features' resolution, which halves the head's cost.
-        variance = self.confidence_head(features, features[0].shape[-2:])[:, None]
-        return {
-            "depth": depth,
-            "confidence": interpolate(1 / variance, size, mode="bilinear")[:, 0],
-        }
+        return {"depth": depth, "confidence": self.confidence_head(features, depth / self.unit)}
 
     def add_confidence(self) -> None:
         """Add a head for confidence, on the same features."""
-        self.confidence_head = self._new_head().to(self.mean)
+        self.confidence_head = ConfidenceHead(self._channels(), self.width, self.position).to(
+            self.mean
+        )
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
@@ -145,9 +142,8 @@ class TimmDepth(nn.Module):
             network.add_confidence()
         return network
 
-    def _new_head(self) -> DepthHead:
-        channels = self.encoder.feature_info.channels()
-        return DepthHead([channels[level] for level in self.levels], self.width, self.position)
+    def _channels(self) -> list[int]:
+        return [self.encoder.feature_info.channels()[level] for level in self.levels]
 
     def _input_size(self, height: int, width: int) -> tuple[int, int]:
         if self.fixed_size is not None:

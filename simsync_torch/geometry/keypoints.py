@@ -57,6 +57,15 @@ def normalised(matched: Correspondences) -> Tensor:
     return (matched.pixels - centres[matched.frames]) / focal_lengths(matched)[matched.frames]
 
 
+def undistorted_share(bend: Tensor) -> Tensor:
+    """Solve s (1 + k1 r² s²) = 1 for the share s of an observed radius r, given k1 r²."""
+    bend = bend.clamp_min(-0.14)  # Beyond −4/27 the lens folds back, and there is no root.
+    share = torch.ones_like(bend)
+    for _ in range(_NEWTON_STEPS):
+        share = share - (share + bend * share**3 - 1) / (1 + 3 * bend * share**2)
+    return share
+
+
 def remove_lens(matched: Correspondences, lens: Tensor) -> Correspondences:
     """The same keypoints in pinhole cameras, if the cameras were really these.
 
@@ -67,11 +76,6 @@ def remove_lens(matched: Correspondences, lens: Tensor) -> Correspondences:
     factors = torch.ones_like(matched.intrinsics).flatten(0, 1)
     factors[:, 0, 0], factors[:, 1, 1] = zoom, zoom
     matched = replace(matched, intrinsics=matched.intrinsics * factors.view_as(matched.intrinsics))
-    # Solve s (1 + k1 r² s²) = 1 for the share s of the observed radius r. Beyond −4/27 the lens
-    # folds back, and there is no root.
-    bend = (k1[matched.frames] * normalised(matched).detach().square().sum(-1)).clamp_min(-0.14)
-    share = torch.ones_like(bend)
-    for _ in range(_NEWTON_STEPS):
-        share = share - (share + bend * share**3 - 1) / (1 + 3 * bend * share**2)
+    share = undistorted_share(k1[matched.frames] * normalised(matched).detach().square().sum(-1))
     offsets = matched.pixels - matched.intrinsics.flatten(0, 1)[matched.frames, :2, 2]
     return replace(matched, pixels=matched.pixels + (share[:, None] - 1) * offsets)

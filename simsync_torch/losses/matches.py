@@ -2,8 +2,10 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from simsync_torch.errors import SimSyncError
+from simsync_torch.geometry.keypoints import undistorted_share
 from simsync_torch.geometry.lifting import has_depth, unproject
 from simsync_torch.geometry.rays import meet
 from simsync_torch.geometry.reprojection import reprojection_errors
@@ -49,21 +51,28 @@ def triangulation_loss(
         raise SimSyncError("estimate has no `given_depth_i`. Compute it again with SimSync.")
     if true_poses is not None:
         poses, _ = centred_reference(true_poses, estimate.poses)
+    elif estimate.adjusted is not None:
+        posed = estimate.solved & estimate.adjusted[..., None]
+        poses = estimate.poses.where(posed[..., None, None], torch.nan)
     else:
-        poses = estimate.poses.where(estimate.solved[..., None, None], torch.nan)
+        raise SimSyncError(
+            "true_poses is missing, and the estimate's own poses only repeat what its depth says. "
+            "Give reference poses, or build the model as SimSync(adjust=True)."
+        )
 
-    matches = estimate.matches.to(poses.device)
+    matches = estimate.matches.to(poses.device, poses.dtype)
     pixels = torch.stack([matches.keypoints_i, matches.keypoints_j], dim=-3)
     given = torch.stack([estimate.given_depth_i, estimate.given_depth_j], dim=-2)
-    parts = poses, estimate.intrinsics, pixels, given
-    poses, intrinsics, pixels, given = parts if poses.ndim == 4 else (p[None] for p in parts)
+    k1 = torch.zeros_like(estimate.scales) if estimate.distortion is None else estimate.distortion
+    parts = poses, estimate.intrinsics, k1, pixels, given
+    poses, intrinsics, k1, pixels, given = parts if poses.ndim == 4 else (p[None] for p in parts)
     # Each row of [B, 2E, K] holds one end of an edge's matches. Padding may name any frame.
     frames = matches.edges.long().expand(given.shape[:3]).flatten(1).clamp(0, poses.shape[1] - 1)
-    pixels, given = pixels.flatten(1, 2).to(poses.dtype), given.flatten(1, 2)
+    pixels, given = pixels.flatten(1, 2), given.flatten(1, 2)
 
     with full_precision(poses.device):
-        cameras = take_frames(poses, frames), take_frames(intrinsics, frames)
-        target = _triangulate(pixels, *cameras, min_parallax, tolerance)
+        rays = _rays(pixels, take_frames(intrinsics, frames), take_frames(k1, frames))
+        target = _triangulate(rays, take_frames(poses, frames), min_parallax, tolerance)
         valid = has_depth(target) & has_depth(given)
         ratios = given.where(valid, 1).log() - target.where(valid, 1).log()
         if not metric:
@@ -77,11 +86,16 @@ def triangulation_loss(
 
 
 @torch.no_grad()
-def _triangulate(
-    pixels: Tensor, poses: Tensor, intrinsics: Tensor, min_parallax: float, tolerance: float
-) -> Tensor:
-    """z [B, 2E, K] of pixels [B, 2E, K, 2] in cameras [B, 2E]; 0 where the rays do not tell."""
-    rays = unproject(pixels, torch.ones_like(pixels[..., 0]), intrinsics)
+def _rays(pixels: Tensor, intrinsics: Tensor, k1: Tensor) -> Tensor:
+    """[..., K, 3] the points at z = 1 that a camera [...] sees at pixels [..., K, 2]."""
+    seen = unproject(pixels, torch.ones_like(pixels[..., 0]), intrinsics)[..., :2]
+    share = undistorted_share(k1[..., None] * seen.square().sum(-1))
+    return pad(share[..., None] * seen, (0, 1), value=1.0)
+
+
+@torch.no_grad()
+def _triangulate(rays: Tensor, poses: Tensor, min_parallax: float, tolerance: float) -> Tensor:
+    """z [B, 2E, K] along rays [B, 2E, K, 3] of cameras [B, 2E]; 0 where the rays do not tell."""
     rays = rays @ poses[..., :3, :3].mT
     centres = poses[..., None, :3, 3]
     found = meet(rays[:, ::2], rays[:, 1::2], centres[:, 1::2] - centres[:, ::2])

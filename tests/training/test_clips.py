@@ -188,3 +188,19 @@ def test_a_source_takes_the_options_of_the_run_command(tmp_path):
 def test_bad_settings_are_named(source, options, message):
     with pytest.raises(SimSyncError, match=message):
         training_set(source, **options)
+
+
+def test_a_source_without_intrinsics_is_calibrated_from_its_images(tmp_path):
+    walk = write_room(tmp_path, 8, size=(150, 200), step=0.3, depth=False)
+    (tmp_path / "K.txt").unlink()
+    found = training_set(str(tmp_path))[0].views[0].intrinsics
+    torch.testing.assert_close(found, walk.intrinsics, rtol=0.04, atol=0)
+
+
+def test_a_source_whose_motion_gives_no_focal_length_says_so(tmp_path):
+    write_room(tmp_path, 1, size=(96, 128), depth=False)
+    for name in ("K.txt", "poses.txt"):
+        (tmp_path / name).unlink()
+    (tmp_path / "images/000001.png").write_bytes((tmp_path / "images/000000.png").read_bytes())
+    with pytest.warns(SimSyncWarning, match="does not determine them"):
+        assert len(training_set(str(tmp_path))[0].views) == 2
