@@ -7,18 +7,21 @@ certificate rests on.
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import torch
-from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
 from torch import Tensor
 
 from simsync_torch.sync.graph import Graph
+from simsync_torch.sync.simplicial import SimplicialFactor, SimplicialLayout
+from simsync_torch.sync.supernodal import SupernodalFactor, SupernodalLayout
 
 DENSE_ROWS = {"cpu": 360, "accelerator": 2048}
 """Up to this many rows an item, the dense factorisation is used. A frame has 6 or 7 at rank 3."""
+
+HEAVY_FILL = 60_000
+"""Multiplications a frame, beyond which dense panels beat a factorisation column by column."""
 
 
 class Factor(Protocol):
@@ -42,7 +45,9 @@ class Factoriser:
 
     def __call__(self, blocks: Tensor) -> Factor:
         if is_sparse(self.graph.shape[1] * blocks.shape[-1], blocks.device):
-            return _SparseFactor(self.graph, self._sparse_layout, blocks)
+            if self._simplicial.work * blocks.shape[-1] ** 3 > HEAVY_FILL:
+                return SupernodalFactor(self.graph, self._supernodal, blocks)
+            return SimplicialFactor(self.graph, self._simplicial, blocks)
         return _DenseFactor(self.graph, self._dense_layout, blocks)
 
     def damped(self, blocks: Tensor, sizes: Callable[[], Tensor]) -> Factor:
@@ -75,8 +80,12 @@ class Factoriser:
         return graph.tensor(layout.ravel())
 
     @cached_property
-    def _sparse_layout(self) -> "_SparseLayout":
-        return _SparseLayout(self.graph)
+    def _simplicial(self) -> SimplicialLayout:
+        return SimplicialLayout(self.graph)
+
+    @cached_property
+    def _supernodal(self) -> SupernodalLayout:
+        return SupernodalLayout(self.graph)
 
 
 def add_diagonal(blocks: Tensor, diagonal: Tensor) -> Tensor:
@@ -103,61 +112,3 @@ class _DenseFactor:
         half = torch.linalg.solve_triangular(self._lower, right.flatten(1, 2), upper=False)
         whole = torch.linalg.solve_triangular(self._lower.mT, half, upper=True)
         return whole.view(right.shape).masked_fill_(self._void, 0)
-
-
-class _SparseLayout:
-    """A fill-reducing order of the nodes, and where each block goes in compressed rows."""
-
-    def __init__(self, graph: Graph) -> None:
-        count, free = graph.active.size, graph.unknown.ravel()
-        self.coupled: Any = free[graph.pairs].all(1)
-        i, j = graph.pairs[self.coupled].T
-        rows, columns = np.r_[:count, i, j], np.r_[:count, j, i]
-        dominant = np.r_[np.bincount(rows), -np.ones(2 * len(i))]
-        laplacian = sparse.csc_array((dominant, (rows, columns)), shape=(count, count))
-        trial = _ldl(laplacian, "MMD_AT_PLUS_A", panel=2)
-        self.place = trial.perm_c
-        # SuperLU's wide panels pay only where there is much fill-in.
-        self.panel = int(np.clip(trial.nnz / count / 6, 2, 20))
-        self.node = np.argsort(self.place)
-        self.order = np.lexsort((self.place[columns], self.place[rows]))
-        self.columns = self.place[columns[self.order]]
-        self.starts = np.searchsorted(self.place[rows[self.order]], np.arange(count + 1))
-
-
-class _SparseFactor:
-    """One sparse factorisation of the whole batch, on the CPU.
-
-    Without row exchanges, LU is LDLᵀ: the matrix is definite exactly if all pivots are positive.
-    """
-
-    def __init__(self, graph: Graph, layout: _SparseLayout, blocks: Tensor) -> None:
-        own, between = np.split(blocks.cpu().numpy(), [graph.active.size])
-        size, between = blocks.shape[-1], between[layout.coupled]
-        own = np.where(graph.unknown.reshape(-1, 1, 1), own, np.eye(size))
-        values = np.concatenate([own, between, between.transpose(0, 2, 1)])
-        matrix = sparse.bsr_array((values[layout.order], layout.columns, layout.starts)).tocsr()
-        self._layout, self._lu = layout, None
-        positive = np.zeros(matrix.shape[0], dtype=bool)
-        try:
-            self._lu = lu = _ldl(matrix.T, "NATURAL", layout.panel)
-            positive = (lu.U.diagonal()[lu.perm_c] > 0) & (lu.perm_r == lu.perm_c)
-        except RuntimeError as error:
-            if "singular" not in str(error):
-                raise
-        by_frame = positive.reshape(-1, size)[layout.place]
-        self.definite = graph.tensor(np.all(by_frame.reshape(graph.shape[0], -1), axis=1))
-        self._counts = (graph.free & self.definite[:, None])[..., None, None]
-
-    def solve(self, right: Tensor) -> Tensor:
-        if self._lu is None:
-            return torch.zeros_like(right)
-        ordered = right.flatten(0, 1).cpu().numpy()[self._layout.node]
-        solution = self._lu.solve(ordered.reshape(-1, right.shape[-1])).reshape(ordered.shape)
-        unordered = torch.from_numpy(solution[self._layout.place]).to(right.device)
-        return torch.where(self._counts, unordered.reshape(right.shape), 0)
-
-
-def _ldl(matrix: Any, order: str, panel: int) -> SuperLU:
-    options = {"SymmetricMode": True, "Equil": False}
-    return splu(matrix, order, diag_pivot_thresh=0, relax=1, panel_size=panel, options=options)

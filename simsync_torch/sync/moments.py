@@ -34,7 +34,7 @@ class _EdgeMoments(torch.autograd.Function):
     def forward(ctx: Any, points_i: Tensor, points_j: Tensor, weights: Tensor) -> Tensor:
         ctx.save_for_backward(points_i, points_j, weights)
         moments = weights.new_empty(len(weights), 8, 8, dtype=torch.float64)
-        for rows in _chunks(weights):
+        for rows in chunks(len(weights), weights.shape[1], weights.device):
             stacked = _stack(points_i[rows], points_j[rows], weights[rows])
             moments[rows] = (weights[rows, None] * stacked) @ stacked.mT
         return moments
@@ -44,7 +44,7 @@ class _EdgeMoments(torch.autograd.Function):
         points_i, points_j, weights = ctx.saved_tensors
         grad_i, grad_j = torch.empty_like(points_i), torch.empty_like(points_j)
         grad_weights = torch.empty_like(weights) if ctx.needs_input_grad[2] else None
-        for rows in _chunks(weights):
+        for rows in chunks(len(weights), weights.shape[1], weights.device):
             stacked = _stack(points_i[rows], points_j[rows], weights[rows])
             pull = (grad[rows] + grad[rows].mT) @ stacked
             grad_i[rows] = (weights[rows, None] * pull[:, :3]).mT
@@ -54,10 +54,10 @@ class _EdgeMoments(torch.autograd.Function):
         return grad_i, grad_j, grad_weights
 
 
-def _chunks(weights: Tensor) -> list[slice]:
-    size = CPU_CHUNK if weights.device.type == "cpu" else DEVICE_CHUNK
-    step = max(1, size // max(1, weights.shape[1]))
-    return [slice(start, start + step) for start in range(0, len(weights), step)]
+def chunks(count: int, width: int, device: torch.device) -> list[slice]:
+    """Slices of `count` rows, each row as large as `width` matches."""
+    step = max(1, (CPU_CHUNK if device.type == "cpu" else DEVICE_CHUNK) // max(1, width))
+    return [slice(start, start + step) for start in range(0, count, step)]
 
 
 def _stack(points_i: Tensor, points_j: Tensor, weights: Tensor) -> Tensor:

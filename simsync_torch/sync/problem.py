@@ -170,7 +170,8 @@ class Problem:
 
     def solve_translations(self, point: Point) -> Evaluation:
         """Evaluate with the best translations for the point's rotations and scales."""
-        correction = self.laplacian.solve(self.forces(point.transposed)[:, :, 3:]).squeeze(2)
+        by_edge = self.moments[:, 3::4].bmm(self.pairs(point.transposed))
+        correction = self.laplacian.solve(self.graph.sum_ends(by_edge[:, :, None])).squeeze(2)
         return self.evaluate(Point(point.rotations, point.scales, point.translations - correction))
 
     def forces(self, transposed: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from simsync_torch.geometry.rotations import trace
 from simsync_torch.sync.factor import add_diagonal
+from simsync_torch.sync.moments import chunks
 from simsync_torch.sync.problem import Evaluation, Point, Problem, multipliers
 
 SMALLEST_SCALE = 1e-60
@@ -52,9 +53,17 @@ class Tangent:
         if damping is not None:
             bending = (1 - damping[..., None, None]) * curvature
         blocks = add_diagonal(problem.matrix, bending.neg())
-        left, right = (at.rotations.flatten(0, 1).index_select(0, k) for k in problem.graph.entries)
-        kronecker = blocks.view(-1, 4, 1, 4, 1) * left.mT.bmm(right).view(-1, 1, rank, 1, rank)
-        hessian = self.generators @ (kronecker.view(-1, 4 * rank, 4 * rank) @ self.generators.T)
+        size = len(self.generators)
+        hessian = blocks.new_empty(len(blocks), size, size)
+        for rows in chunks(len(blocks), (4 * rank) ** 2 // 8, blocks.device):
+            ends = (end[rows] for end in problem.graph.entries)
+            left, right = (at.rotations.flatten(0, 1).index_select(0, end) for end in ends)
+            turns = left.mT.bmm(right).view(-1, 1, rank, 1, rank)
+            kronecker = (blocks[rows].view(-1, 4, 1, 4, 1) * turns).view(-1, 4 * rank)
+            half = kronecker.mm(self.generators.T).view(-1, 4 * rank, size)
+            hessian[rows] = (
+                half.mT.reshape(-1, 4 * rank).mm(self.generators.T).view(-1, size, size).mT
+            )
 
         diagonal = hessian[: at.scales.numel()].diagonal(0, 1, 2).view(*at.scales.shape, -1)
         if problem.free_scales:
