@@ -32,26 +32,37 @@ def execute(args: Namespace, console: Console) -> int:
     say(
         console,
         "A small network is taught too flat a depth on one walk round a rendered room.\n"
-        "It is then fine-tuned through the layer on that walk, with poses and no depth labels.\n",
+        "It is then fine-tuned through the layer on that walk, with poses and no depth labels.\n"
+        "Last, bundle adjustment corrects the error that is left.\n",
     )
     with _one_thread(), progress_bars() as progress:
         demo = run_demo(progress)
 
-    trials = demo.before, demo.after
+    trials = demo.before, demo.after, demo.adjusted
+    headings = "before", "after", "adjusted"
     table = Table(f"Another walk, {len(demo.room.poses)} unseen frames", box=None, pad_edge=False)
-    for heading in ("before", "after"):
+    for heading in headings:
         table.add_column(heading, justify="right")
+    qualities = [trial.estimate.quality for trial in trials]
+    table.add_row("Verdict", *("trusted" if q.trusted else "not trusted" for q in qualities))
+    errors = (float(quality.median_reprojection_error_px) for quality in qualities)
+    table.add_row("Median reprojection error", *(f"{error:.2f} px" for error in errors))
     table.add_row("Position error (ATE)", *(f"{100 * t.ate:.1f} cm" for t in trials))
     table.add_row("Rotation error (RPE)", *(f"{t.rotation_rpe_deg:.2f} deg" for t in trials))
     table.add_row("Depth error (AbsRel)", *(f"{t.abs_rel:.1%}" for t in trials))
     table.add_row("Frames solved", *(str(int(t.estimate.solved.sum())) for t in trials))
     certificates = [trial.estimate.certificate for trial in trials]
-    table.add_row("Certified optimal", *("yes" if c.certified else "no" for c in certificates))
+    table.add_row(
+        "Certified optimal for that depth", *("yes" if c.certified else "no" for c in certificates)
+    )
     table.add_row("Duality gap", *(f"{float(c.gap):.0e}" for c in certificates))
     console.print(table)
+    for name, quality in zip(headings, qualities, strict=True):
+        for reason in quality.reasons:
+            say(console, f"\n{name.capitalize()}: {reason}", "dim")
 
     with staged_output(args.out, replace=False) as folder:
-        draw_demo(demo.room, demo.before, demo.after, folder / PICTURE)
+        draw_demo(demo.room, trials, folder / PICTURE)
     say(console, f"\nWrote {args.out / PICTURE}")
     return 0
 

@@ -33,6 +33,7 @@ class Demo:
     room: Room
     before: Trial
     after: Trial
+    adjusted: Trial  # The fine-tuned network again, with bundle adjustment.
 
 
 class SmallDepthNetwork(nn.Module):
@@ -80,7 +81,8 @@ def run_demo(progress: Progress = silent) -> Demo:
     matches = model.match(test.images)
     before = _evaluate(model, test, matches)
     _fine_tune(network, walk.images, walk.intrinsics, walk.poses, progress)
-    return Demo(test, before, _evaluate(model, test, matches))
+    adjusted = _evaluate(SimSync(network, adjust=True), test, matches)
+    return Demo(test, before, _evaluate(model, test, matches), adjusted)
 
 
 def _pretrain(network: nn.Module, images: Tensor, labels: Tensor, progress: Progress) -> None:

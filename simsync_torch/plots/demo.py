@@ -1,6 +1,7 @@
-"""The demo's picture: a walk's depth and cameras before and after fine-tuning, and the truth."""
+"""The demo's picture: a walk's depth and cameras before and after fine-tuning, and adjusted."""
 
 import io
+import textwrap
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,9 +24,10 @@ from simsync_torch.plots.style import BLUE, GREEN, INK, MUTED, PANEL, RED, new_f
 from simsync_torch.plots.views import Array, level_axes
 from simsync_torch.synthetic.room import Room
 
-_SIZE = 16, 8.6
+_SIZE = 17, 8.2
 _SHOWN_FRAME = 4
-_LEFT, _COLUMN, _GAP = 0.025, 0.2265, 0.0145
+_LEFT, _COLUMN, _GAP = 0.025, 0.182, 0.01
+_TITLES, _ROWS = 0.826, (0.435, 0.14)  # Heights, as shares of the figure.
 
 
 @dataclass(frozen=True)
@@ -38,29 +40,29 @@ class Trial:
     abs_rel: float
 
 
-def draw_demo(room: Room, before: Trial, after: Trial, path: Path) -> None:
-    """A column each for the images, the two trials and the truth. Everything is as estimated."""
+def draw_demo(room: Room, trials: tuple[Trial, Trial, Trial], path: Path) -> None:
+    """A column each for the images, the three trials and the truth. Everything is as estimated."""
     figure = new_figure(
         "Depth that learns from camera poses",
         "A network that was taught too flat a depth is fine-tuned through the SIM-Sync layer, with "
-        f"no depth labels. Shown: another walk, of {len(room.poses)} frames unseen in training.",
+        f"no depth labels; bundle adjustment does the rest. Shown: {len(room.poses)} frames unseen "
+        "in training.",
         _SIZE,
     )
-    _draw_matches(figure, room, after.estimate)
+    _draw_matches(figure, room, trials[1].estimate)
     plan = _Plan(room)
-    for column, (title, colour, trial) in enumerate(
-        [("Before", RED, before), ("After", BLUE, after)], start=1
-    ):
+    looks = ("Before", RED), ("After", BLUE), ("Adjusted", GREEN)
+    for column, ((title, colour), trial) in enumerate(zip(looks, trials, strict=True), start=1):
+        _draw_verdict(figure, column, trial.estimate)
         depth, poses = _in_true_frame(trial.estimate, room)
         _draw_column(figure, column, title, colour, room, plan, depth, poses, trial.estimate.solved)
         _draw_figures(figure, column, colour, trial)
-    everything = torch.ones_like(after.estimate.solved)
-    _draw_column(figure, 3, "Truth", INK, room, plan, room.depth, room.poses, everything)
+    everything = torch.ones(len(room.poses), dtype=torch.bool)
+    _draw_column(figure, 4, "Truth", INK, room, plan, room.depth, room.poses, everything)
     _caption(
         figure,
-        3,
-        "Above: one frame's depth.\nBelow: all frames' depth, stacked by their\n"
-        "poses, and the cameras' path (dotted: true).",
+        4,
+        "Above: one frame's depth. Below: all frames' depth, stacked, and the path (dotted: true).",
     )
 
     stream = io.BytesIO()
@@ -90,16 +92,16 @@ def _left(column: int) -> float:
 
 def _panel(figure: Figure, column: int, row: int, title: str = "", colour: str = INK) -> Axes:
     height = 0.75 * _COLUMN * _SIZE[0] / _SIZE[1]
-    box = [(0.5, height), (0.165, height)][row]
-    axes = figure.add_axes((_left(column), box[0], _COLUMN, box[1]), facecolor=PANEL)
+    axes = figure.add_axes((_left(column), _ROWS[row], _COLUMN, height), facecolor=PANEL)
     axes.set(xticks=[], yticks=[])
     axes.spines[:].set_visible(False)
-    axes.set_title(title, loc="left", size=16, color=colour, weight="bold", y=1.0, pad=8)
+    figure.text(_left(column), _TITLES, title, size=16, color=colour, weight="bold")
     return axes
 
 
-def _caption(figure: Figure, column: int, text: str) -> None:
-    figure.text(_left(column), 0.145, text, size=11.5, color=MUTED, va="top", linespacing=1.5)
+def _caption(figure: Figure, column: int, text: str, colour: str = MUTED) -> None:
+    text = textwrap.fill(text, 37, max_lines=3, placeholder="…")
+    figure.text(_left(column), _TITLES - 0.022, text, size=10.5, color=colour, va="top")
 
 
 def _draw_matches(figure: Figure, room: Room, estimate: Estimate) -> None:
@@ -124,7 +126,7 @@ def _draw_matches(figure: Figure, room: Room, estimate: Estimate) -> None:
     _caption(
         figure,
         0,
-        f"{count:,} SIFT matches in {len(matches.edges)} pairs of frames\n"
+        f"{count:,} SIFT matches in {len(matches.edges)} pairs of frames "
         "are lifted to 3D by the network's depth.",
     )
 
@@ -158,7 +160,7 @@ def _draw_column(
     axes.plot(*path.T, color="white", linewidth=6.5, solid_capstyle="round")
     axes.plot(*path.T, color=colour, linewidth=3, solid_capstyle="round")
     x, y = true_path.T
-    axes.scatter(x, y, s=15, color=INK, edgecolors="white", linewidths=0.7, zorder=3)
+    axes.scatter(x, y, s=7, color=INK, edgecolors="white", linewidths=0.4, zorder=3)
     axes.set(xlim=(-half[0], half[0]), ylim=(-half[1], half[1]))
 
 
@@ -194,21 +196,29 @@ def _stack(room: Room, depth: Tensor, poses: Tensor, solved: Tensor) -> tuple[Ar
 
 def _draw_figures(figure: Figure, column: int, colour: str, trial: Trial) -> None:
     figures = {
-        "position": f"{100 * trial.ate:.0f} cm",
+        "position": f"{100 * trial.ate:.{int(trial.ate < 0.1)}f} cm",
         "rotation": f"{trial.rotation_rpe_deg:.2f}°",
         "depth": f"{trial.abs_rel:.1%}",
     }
-    for offset, (name, value) in zip((0, 0.39, 0.73), figures.items(), strict=True):
+    for offset, (name, value) in zip((0, 0.36, 0.71), figures.items(), strict=True):
         x = _left(column) + offset * _COLUMN
-        figure.text(x, 0.115, value, size=18, color=colour, weight="bold")
-        figure.text(x, 0.087, f"{name} error", size=10.5, color=MUTED)
+        figure.text(x, 0.098, value, size=16, color=colour, weight="bold")
+        figure.text(x, 0.072, f"{name} error", size=9.5, color=MUTED)
     certificate = trial.estimate.certificate
-    verdict, tint = (
-        ("✓ poses certified optimal", GREEN) if certificate.certified else ("not certified", RED)
-    )
-    figure.text(
-        _left(column), 0.045, f"{verdict}, gap {float(certificate.gap):.0e}", size=11.5, color=tint
-    )
+    proof = f"{'certified' if certificate.certified else 'not certified'} optimal for this depth"
+    figure.text(_left(column), 0.028, proof, size=10.5, color=MUTED)
+
+
+def _draw_verdict(figure: Figure, column: int, estimate: Estimate) -> None:
+    quality = estimate.quality
+    verdict, tint = ("trusted", GREEN) if quality.trusted else ("not trusted", RED)
+    badge = {"boxstyle": "round,pad=0.35", "facecolor": tint, "linewidth": 0}
+    right = _left(column) + _COLUMN - 0.004
+    figure.text(right, _TITLES + 0.003, verdict, ha="right", size=12, color="white", bbox=badge)
+    why = f"Matches reproject {float(quality.median_reprojection_error_px):.2f} pixels off"
+    if quality.reasons:  # There is room for the first one's symptoms, and not for its remedy.
+        why = quality.reasons[0].split(". ")[0].rpartition(": ")[2].rstrip(".")
+    _caption(figure, column, f"{why[0].upper()}{why[1:]}.", INK)
 
 
 def _draw_cloud(axes: Axes, points: Array, colours: Array, half: Array) -> None:

@@ -1,6 +1,7 @@
-"""overview.png: cloud, trajectory, graph, scales and certificate at a glance."""
+"""overview.png: the verdict and its reasons, then cloud, trajectory, graph and scales."""
 
 import math
+import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
@@ -19,6 +21,7 @@ from simsync_torch.scene.tracks import build_model
 from simsync_torch.sync.solution import Certificate
 
 _GRAPH_CELLS = 200  # More frames than this share cells, so that one edge stays visible.
+_MOST_REASONS, _LINE_LETTERS, _LINE_INCHES = 5, 140, 0.26
 
 
 def draw_overview(path: Path, scene: Reconstruction, cloud: Cloud) -> None:
@@ -36,16 +39,22 @@ def overview_png(scene: Reconstruction) -> bytes:
 
 def _overview(scene: Reconstruction, cloud: Cloud) -> Figure:
     poses = scene.poses[scene.solved]
-    pairs = len(np.unique(scene.edges[scene.inliers.any(1)], axis=0))
-    figure = style.new_figure(
-        Path(str(scene.settings.get("input", ""))).resolve().name,
-        f"{len(poses):,} of {len(scene.solved):,} frames solved  ·  "
-        f"{pairs:,} pair{'s' * (pairs != 1)}  ·  "
-        f"{scene.inliers.sum():,} inlier matches",
-    )
-    _draw_certificate(figure, scene.certificate, len(poses))
-    panel = style.add_panel(figure, (0.025, 0.06, 0.525, 0.77), "Cloud and cameras")
-    above = style.add_panel(figure, (0.592, 0.5, 0.1706, 0.33), "Trajectory from above")
+    verdict, colour, lines = _verdict(scene)
+    height = 9.4 + _LINE_INCHES * len(lines)
+    name = Path(str(scene.settings.get("input", ""))).resolve().name
+    figure = style.new_figure(name, _facts(scene), (16, height))
+    _draw_verdict(figure, verdict, colour, lines)
+    if len(poses):
+        style.write(figure, 0.025, height - 0.16, _proof(scene.certificate), color=style.MUTED)
+
+    def add(box: style.Box, title: str, x_label: str = "") -> Axes:
+        """A panel in the 16 by 9 inches that lie above the footnote."""
+        left, bottom, width, tall = box
+        box = left, (9 * bottom + 0.1) / height, width, 9 * tall / height
+        return style.add_panel(figure, box, title, x_label)
+
+    panel = add((0.025, 0.06, 0.525, 0.77), "Cloud and cameras")
+    above = add((0.592, 0.5, 0.1706, 0.33), "Trajectory from above")
     if len(poses):
         views.draw_scene(panel, poses, cloud.points, cloud.colours, cloud.seen_from)
         plan = poses[:, :3, 3] @ views.level_axes(poses)[[0, 2]].T
@@ -54,29 +63,63 @@ def _overview(scene: Reconstruction, cloud: Cloud) -> Figure:
     else:
         panel.set(xticks=[], yticks=[])
         above.set(xticks=[], yticks=[])
-        panel.text(0.5, 0.5, "The report gives each frame's reason.", ha="center", size=13)
-    _draw_graph(style.add_panel(figure, (0.8, 0.5, 0.178, 0.33), "Graph", "frame"), scene)
-    _draw_scales(style.add_panel(figure, (0.592, 0.275, 0.386, 0.135), "Depth scale"), scene)
-    support = style.add_panel(figure, (0.592, 0.06, 0.386, 0.135), "Inlier matches", "frame")
+    _draw_graph(add((0.8, 0.5, 0.178, 0.33), "Graph", "frame"), scene)
+    _draw_scales(add((0.592, 0.275, 0.386, 0.135), "Depth scale"), scene)
+    support = add((0.592, 0.06, 0.386, 0.135), "Inlier matches", "frame")
     _draw_support(support, scene)
     return figure
 
 
-def _draw_certificate(figure: Figure, certificate: Certificate, solved: int) -> None:
-    if not solved:
-        verdict, colour = "Nothing solved", style.RED
-    elif certificate.certified:
-        verdict, colour = "Certified globally optimal", style.GREEN
-    else:
-        verdict, colour = "Not certified", style.AMBER
-    badge = {"boxstyle": "round,pad=0.45", "facecolor": colour, "linewidth": 0}
-    figure.text(0.972, 0.945, verdict, ha="right", size=13, color="white", bbox=badge)
-    if solved:
-        figures = (
-            f"cost {float(certificate.cost):.7g}  ·  lower bound "
-            f"{float(certificate.lower_bound):.7g}  ·  gap {float(certificate.gap):.1e}"
+def _verdict(scene: Reconstruction) -> tuple[str, str, list[str]]:
+    """The verdict, its colour, and the lines of its reasons."""
+    reasons = list(scene.quality.reasons)
+    if not scene.solved.any():
+        verdict, reasons = "Nothing solved", list(dict.fromkeys(scene.reasons.values()))
+    elif scene.quality.trusted:
+        return (
+            "Trusted",
+            style.GREEN,
+            ["The poses explain the images, and the images determine them."],
         )
-        figure.text(0.978, 0.902, figures, ha="right", size=12, color=style.MUTED)
+    else:
+        verdict = "Not trusted"
+    if len(reasons) > _MOST_REASONS:
+        reasons[_MOST_REASONS - 1 :] = [f"report.json has {len(reasons) - _MOST_REASONS + 1} more."]
+    indents = ("•  ", "    ") if len(reasons) > 1 else ("", "")
+    wrapper = textwrap.TextWrapper(_LINE_LETTERS, *indents, max_lines=4)
+    return verdict, style.RED, [line for reason in reasons for line in wrapper.wrap(reason)] or [""]
+
+
+def _draw_verdict(figure: Figure, verdict: str, colour: str, lines: list[str]) -> None:
+    tall = 0.22 + _LINE_INCHES * len(lines)
+    corner = 0.4, figure.get_figheight() - 1.08 - tall
+    for width, alpha in (15.25, 0.09), (1.9, 1):
+        band = Rectangle(corner, width, tall, color=colour, alpha=alpha, linewidth=0)
+        band.set_transform(figure.dpi_scale_trans)
+        figure.add_artist(band)
+    style.write(figure, 0.0844, 1.39, verdict, ha="center", size=14, color="white", weight="bold")
+    for row, line in enumerate(lines):
+        style.write(figure, 0.154, 1.38 + row * _LINE_INCHES, line, size=12, color=style.INK)
+
+
+def _facts(scene: Reconstruction) -> str:
+    pairs = len(np.unique(scene.edges[scene.inliers.any(1)], axis=0))
+    facts = [
+        f"{scene.solved.sum():,} of {len(scene.solved):,} frames solved",
+        f"{pairs:,} pair{'s' * (pairs != 1)}",
+        f"{scene.inliers.sum():,} inlier matches",
+    ]
+    if scene.solved.any() and math.isfinite(error := scene.quality.median_reprojection_error_px):
+        facts.append(f"median reprojection error {float(error):.2f} px")
+    return "  ·  ".join(facts)
+
+
+def _proof(certificate: Certificate) -> str:
+    return (
+        f"{'Certified' if certificate.certified else 'Not certified'} optimal for the matches and "
+        f"depth that were lifted: cost {float(certificate.cost):.7g}, lower bound "
+        f"{float(certificate.lower_bound):.7g}, gap {float(certificate.gap):.1e}"
+    )
 
 
 def _draw_graph(axes: Axes, scene: Reconstruction) -> None:

@@ -4,6 +4,7 @@ import io
 import unicodedata
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from matplotlib import font_manager
 from matplotlib.axes import Axes
@@ -34,13 +35,16 @@ def new_figure(title: str, subtitle: str, size: tuple[float, float] = (16, 9)) -
     FigureCanvasAgg(figure)
     if len(title) > _MAX_TITLE:
         title = f"{title[: _MAX_TITLE // 2]}…{title[-_MAX_TITLE // 2 :]}"
-    title, fonts = _printable(title)
-    top = 1 - 0.55 / size[1], 1 - 0.88 / size[1]
-    figure.text(
-        0.025, top[0], title, size=21, color=INK, family=fonts, parse_math=False, usetex=False
-    )
-    figure.text(0.025, top[1], subtitle, size=12, color=MUTED, parse_math=False, usetex=False)
+    write(figure, 0.025, 0.55, title, size=21, color=INK)
+    write(figure, 0.025, 0.88, subtitle, size=12, color=MUTED)
     return figure
+
+
+def write(figure: Figure, x: float, inches_down: float, text: str, **look: Any) -> None:
+    """One line that may hold file names, at a share `x` of the width and so far from the top."""
+    text, fonts = _printable(text)
+    y = 1 - inches_down / figure.get_figheight()
+    figure.text(x, y, text, family=fonts, parse_math=False, usetex=False, **look)
 
 
 def add_panel(figure: Figure, box: Box, title: str, x_label: str = "") -> Axes:

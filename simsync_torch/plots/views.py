@@ -40,7 +40,7 @@ def turned(level: Array, *, yaw_deg: float, pitch_deg: float) -> Array:
     return np.stack([right, down, ahead])
 
 
-def vantage(poses: Array) -> Array:
+def vantage(poses: Array, steepest_deg: float = 90) -> Array:
     """The axes right, down and ahead of a good view on the cameras [N, 4, 4] and what they see."""
     level = level_axes(poses)
     # Cameras that look one way are shown from behind, and those that look all round from above.
@@ -49,7 +49,7 @@ def vantage(poses: Array) -> Array:
     # A street is seen along its length and from higher up, or its sides would hide it.
     forwardness = _forwardness(poses)
     pitch = max(65 - 60 * agreement**2, tilt - 20, 5 + 20 * forwardness)
-    return turned(level, yaw_deg=-35 + 23 * forwardness, pitch_deg=pitch)
+    return turned(level, yaw_deg=-35 + 23 * forwardness, pitch_deg=min(pitch, steepest_deg))
 
 
 def foreground(distances: Array) -> NDArray[np.bool_]:
@@ -142,7 +142,8 @@ def _draw_ruler(axes: Axes, width: float) -> None:
     length = max(step * decade for step in (1, 2, 5) if step * decade <= width / 4.99)
     end = 0.03 + length / width
     axes.plot([0.03, end], [0.03, 0.03], color=MUTED, linewidth=2, transform=axes.transAxes)
-    axes.text(end + 0.01, 0.03, f"{length:g}", color=MUTED, va="center", transform=axes.transAxes)
+    label = axes.text(end + 0.015, 0.03, f"{length:g}", color=MUTED, va="center")
+    label.set(transform=axes.transAxes, bbox={"facecolor": PANEL, "linewidth": 0, "pad": 2})
 
 
 def _turn(first: Array, second: Array, angle: float) -> tuple[Array, Array]:

@@ -25,9 +25,10 @@ def test_the_demo_improves_unseen_frames_and_draws_them(tmp_path, monkeypatch, c
     assert main(["demo"]) == 0
     printed = capsys.readouterr().out
     for error in ("Position error", "Depth error"):
-        before, after = map(float, re.findall(r"\d+\.\d+", re.search(f"{error}.*", printed)[0]))
+        before, after, _ = map(float, re.findall(r"\d+\.\d+", re.search(f"{error}.*", printed)[0]))
         assert after < 0.8 * before
-    assert re.search(r"Certified optimal +yes +yes", printed)
+    assert re.search(r"Certified optimal for that depth +yes +yes +yes", printed)
+    assert re.search(r"Verdict +not trusted .*  trusted\n", printed)
     picture = np.array(Image.open(tmp_path / "outputs/demo/demo.png").convert("RGB"))
     assert len(np.unique(picture.reshape(-1, 3)[::7], axis=0)) > 100
 

@@ -1,10 +1,15 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import torch
 
 import simsync_torch as ss
-from simsync_torch.plots import style, views
+from simsync_torch.plots import overview, style, views
+from simsync_torch.scene.cloud import stack_clouds
+from simsync_torch.scene.tracks import build_model
 from simsync_torch.synthetic.files import write_room
-from support.reconstructions import disturbed, true_points
+from support.reconstructions import disturbed, make_reconstruction, true_points
 
 
 @pytest.mark.parametrize("frames", ["0:3", "0:1"], ids=["solved", "unsolved"])
@@ -25,3 +30,25 @@ def test_sky_does_not_widen_the_view_even_if_it_is_most_of_the_cloud():
 
     scene, sky = true_points(400), 100 * true_points(600)
     assert width(np.r_[scene, sky]) == pytest.approx(width(scene))
+
+
+def words(scene):
+    """The overview's own lines of text, from top to bottom."""
+    cloud = stack_clouds(scene, build_model(scene))
+    figure = overview._overview(scene, cloud)
+    style.as_png(figure)
+    assert all(text.get_window_extent().x1 < figure.bbox.x1 for text in figure.texts)
+    return sorted(figure.texts, key=lambda text: -text.get_position()[1])
+
+
+def test_the_verdict_and_its_reasons_come_first_and_the_certificate_is_a_grey_fact():
+    scene = make_reconstruction()
+    reasons = ["A name like $x^$ or \udcff stays text.", "A long reason goes on. " * 15]
+    doubted = replace(scene.quality, trusted=torch.tensor(False), reasons=reasons)
+    *lines, last = words(replace(scene, quality=doubted))
+    shown = " ".join(" ".join(line.get_text().split()) for line in lines)
+    assert "Not trusted" in shown
+    assert r"$x^$ or \udcff" in shown
+    assert shown.count("reason") == 15
+    assert (last.get_text().split()[0], last.get_color()) == ("Certified", style.MUTED)
+    assert "Trusted" in [line.get_text() for line in words(scene)]
