@@ -27,6 +27,8 @@ _LEGIBLE_EDGES = 1000  # More would bury the path, and are hidden at first.
 _PICTURE_SIZE, _THUMBNAIL_SIZE = 640, 160
 _CAMERA_SIZE = 0.09  # From the apex to the picture's corners, on a stage of radius 1.
 _GREY, _RED, _GREEN, _AMBER = "#aab3bf", "#ff3b47", "#2ee07a", "#ffb020"  # For a dark ground.
+_BALL_SIZE = 0.03
+_ZOOMS = [step * 10**power for power in range(7) for step in (1, 2, 5)]
 _FRUSTUM_EDGES = [[0, 1], [0, 2], [0, 3], [0, 4], [1, 2], [2, 3], [3, 4], [4, 1]]
 # Viser takes the colours of lines as linear light, and would show sRGB washed out.
 _LINEAR = np.round(255 * np.linspace(0, 1, 256) ** 2.2).astype(np.uint8)
@@ -110,7 +112,7 @@ class Drawing:
             "/cloud",
             self._points,
             self._colours,
-            point_size=float(np.clip(1.5 * spacing(self._points), 0.002, 0.012)),
+            point_size=float(np.clip(1.25 * spacing(self._points), 0.002, 0.012)),
             point_shape="circle",
             point_shading="flat",
             precision="float32",
@@ -130,7 +132,7 @@ class Drawing:
         self.layers["Cameras"] = self._scene.add_frame("/rig/cameras", show_axes=False)
         self._lines("/rig/cameras/all", corners[:, _FRUSTUM_EDGES].reshape(-1, 2, 3), tints, 1)
         steps = np.column_stack([solved[:-1], solved[1:]]).astype(int)
-        self.layers["Path"] = self._lines("/rig/path", self._centres[steps], self._tints[steps], 3)
+        self.layers["Path"] = self._lines("/rig/path", self._centres[steps], self._tints[steps], 4)
 
     def _draw_graph(self) -> None:
         pairs, dropped = self._contents.pairs, self._contents.dropped_pairs
@@ -144,13 +146,14 @@ class Drawing:
             self.legend.append(f"Red: {len(dropped):,} dropped as false.")
 
     def _draw_uncertainty(self) -> None:
-        """A ball of three standard deviations, magnified by a power of ten until it shows."""
+        """A ball of three standard deviations, magnified by a round factor until it shows."""
         stds = np.array([shot.position_std for shot in self._contents.shots], float)
         known = (stds > 0) & np.isfinite(self._centres).all(1)
         if not known.any():
             return
         radii = 3 * stds[known] / self._stage.radius
-        zoom = 10 ** max(0, math.floor(math.log10(0.05 / np.quantile(radii, 0.9))))
+        largest = _BALL_SIZE / np.quantile(radii, 0.9)
+        zoom = max((factor for factor in _ZOOMS if factor <= largest), default=1)
         ball = icosphere(2 if len(radii) <= 500 else 1)
         magnified = f", magnified {zoom:,} times" * (zoom > 1)
         self.legend.append(f"Amber: three standard deviations of each position{magnified}.")
@@ -162,7 +165,7 @@ class Drawing:
             batched_positions=self._centres[known],
             batched_scales=zoom * radii,
             batched_colors=_colour(_AMBER),
-            opacity=0.45,
+            opacity=0.55,
             lod="off",
             cast_shadow=False,
             receive_shadow=False,
@@ -174,15 +177,15 @@ class Drawing:
         green = _colour(_GREEN)
         self.legend.append("Green: the reference.")
         self.layers["Reference"] = self._scene.add_frame("/rig/reference", show_axes=False)
-        self._lines("/rig/reference/path", np.stack([theirs[:-1], theirs[1:]], axis=1), green, 3)
+        self._lines("/rig/reference/path", np.stack([theirs[:-1], theirs[1:]], axis=1), green, 2)
         self._lines("/rig/reference/errors", np.stack([ours, theirs], axis=1), green, 1)
 
     def _aim(self, camera: viser.InitialCameraConfig) -> None:
         """Look at the centre from far enough that a square window holds every camera."""
-        view, fov = views.vantage(self.poses[self._solved]), math.radians(40)
+        view, fov = views.vantage(self.poses[self._solved], 50), math.radians(40)
         centres = self._centres[self._solved] @ view.T
         needed = (abs(centres[:, :2]).max(1) + _CAMERA_SIZE) / math.tan(fov / 2) - centres[:, 2]
-        camera.position = -max(2.5, needed.max()) * view[2]
+        camera.position = -max(2.3, needed.max()) * view[2]
         camera.fov, camera.near = fov, 0.002
 
     def _frustum(
