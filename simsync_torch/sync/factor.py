@@ -6,7 +6,7 @@ certificate rests on.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Protocol
 
 import numpy as np
@@ -48,7 +48,7 @@ class Factoriser:
             if self._simplicial.work * blocks.shape[-1] ** 3 > HEAVY_FILL:
                 return SupernodalFactor(self.graph, self._supernodal, blocks)
             return SimplicialFactor(self.graph, self._simplicial, blocks)
-        return _DenseFactor(self.graph, self._dense_layout, blocks)
+        return _DenseFactor(self.graph, blocks)
 
     def damped(self, blocks: Tensor, sizes: Callable[[], Tensor]) -> Factor:
         """Factor A + ε diag(sizes), with each item's least ε of 0, 1e-12, 1e-9, … that works.
@@ -64,20 +64,6 @@ class Factoriser:
             damping = torch.where(factor.definite[:, None, None], kept, level * sizes())
             factor = self(add_diagonal(blocks, damping.diag_embed()))
         return factor
-
-    @cached_property
-    def _dense_layout(self) -> Tensor:
-        """[B·N·N]: which block stands at each place of the upper triangles.
-
-        Past the blocks come a zero block, and an identity for the frames that are not free.
-        """
-        graph, (batch, frames) = self.graph, self.graph.shape
-        nodes, free = np.arange(batch * frames), graph.unknown.ravel()
-        zero, edges = len(nodes) + len(graph.pairs), np.flatnonzero(free[graph.pairs].all(1))
-        layout = np.full((len(nodes), frames), zero)
-        layout[nodes, nodes % frames] = np.where(free, nodes, zero + 1)
-        layout[graph.pairs[edges, 0], graph.pairs[edges, 1] % frames] = len(nodes) + edges
-        return graph.tensor(layout.ravel())
 
     @cached_property
     def _simplicial(self) -> SimplicialLayout:
@@ -96,12 +82,31 @@ def add_diagonal(blocks: Tensor, diagonal: Tensor) -> Tensor:
     return total
 
 
+def _dense_layout(graph: Graph) -> Tensor:
+    """[B·N·N]: which block stands at each place of the upper triangles.
+
+    Past the blocks come a zero block, and an identity for the frames that are not free.
+    """
+    batch, frames = graph.shape
+    nodes, free = np.arange(batch * frames), graph.unknown.ravel()
+    zero, edges = len(nodes) + len(graph.pairs), np.flatnonzero(free[graph.pairs].all(1))
+    layout = np.full((len(nodes), frames), zero)
+    layout[nodes, nodes % frames] = np.where(free, nodes, zero + 1)
+    layout[graph.pairs[edges, 0], graph.pairs[edges, 1] % frames] = len(nodes) + edges
+    return graph.tensor(layout.ravel())
+
+
+@cache
+def _fillers(size: int, device: torch.device) -> Tensor:
+    return torch.from_numpy(np.eye(size) * [[[0]], [[1]]]).to(device)
+
+
 class _DenseFactor:
     """A batched Cholesky factorisation, on the blocks' device."""
 
-    def __init__(self, graph: Graph, layout: Tensor, blocks: Tensor) -> None:
+    def __init__(self, graph: Graph, blocks: Tensor) -> None:
         (batch, frames), size = graph.shape, blocks.shape[-1]
-        fillers = graph.tensor(np.eye(size) * [[[0]], [[1]]])
+        fillers, layout = _fillers(size, blocks.device), graph.plan(_dense_layout)
         matrix = torch.cat([blocks, fillers]).index_select(0, layout).view(-1, frames, size, size)
         matrix = matrix.transpose(1, 2).reshape(batch, frames * size, frames * size)
         self._lower, failures = torch.linalg.cholesky_ex(matrix.mT)  # It reads one triangle.

@@ -39,7 +39,7 @@ class _Optimum(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         problem, best = ctx.problem, ctx.best
         by_rotation, by_scale, by_translation, by_cost = grads
-        with torch.no_grad():
+        with torch.inference_mode():
             tangent = Tangent(problem, best)
             turn = axial(best.rotations.mT @ by_rotation) / best.scales.unsqueeze(2)
             shift = (best.rotations * by_translation.unsqueeze(3)).sum(2)
@@ -53,7 +53,7 @@ class _Optimum(torch.autograd.Function):
             if ctx.needs_input_grad[1]:
                 forces = problem.forces(adjoint + by_cost * optimum)
                 by_scale = by_scale + (forces[:, :, :3] * best.rotations.mT).sum((2, 3))
-        return final(by_moments, *grads), final(by_scale, *grads), None, None
+        return final(by_moments.clone(), *grads), final(by_scale.clone(), *grads), None, None
 
 
 def through_relaxation(setup: Setup, implicit: Point, blocks: Tensor) -> Point:

@@ -4,7 +4,10 @@ Frame n of item b is node b·N + n. So items with different graphs need neither 
 The combinatorics run on the host, in SciPy; the sums run on the tensors' device.
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from copy import copy
+from functools import lru_cache
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -13,6 +16,10 @@ from scipy.sparse import csgraph, csr_array
 from torch import Tensor
 
 Mask = NDArray[np.bool_]
+T = TypeVar("T")
+
+REMEMBERED_ROWS = 4096
+"""The last few graphs of up to this many frames and edges are kept: training meets them again."""
 
 
 class Graph:
@@ -27,20 +34,20 @@ class Graph:
         self.pairs, self.active, self.device = pairs, active, device
         self.shape = active.shape[0], active.shape[1]
         self.unknown = active & (np.arange(self.shape[1]) > 0)  # [B, N]
-        self._ends = self.tensor(pairs.flatten())
-        self._items = self.tensor(pairs[:, 0] // self.shape[1])
+        self._plans: dict[Callable[[Graph], Any], Any] = {}
+        self._ends, self._items, self.free = self.plan(_indices)  # `free` is `unknown` there.
 
-    @cached_property
-    def free(self) -> Tensor:
-        """[B, N]: `unknown` on the device. These are all active frames but the first."""
-        return self.tensor(self.unknown)
+    def plan(self, make: Callable[["Graph"], T]) -> T:
+        """What depends on the graph alone, made once and fit for use in any grad mode."""
+        if make not in self._plans:
+            with torch.inference_mode(False):
+                self._plans[make] = make(self)
+        return self._plans[make]
 
-    @cached_property
+    @property
     def entries(self) -> tuple[Tensor, Tensor]:
         """[B·N + E] each: the rows and columns of a symmetric matrix's blocks, diagonal first."""
-        nodes = np.arange(self.active.size)
-        rows, columns = (self.tensor(np.concatenate([nodes, end])) for end in self.pairs.T)
-        return rows, columns
+        return self.plan(_entries)
 
     def tensor(self, array: np.ndarray) -> Tensor:
         values = torch.from_numpy(array)
@@ -79,15 +86,33 @@ class Graph:
             Each frame's distance [B, N], infinite where no path leads, and each node's parent
             [B·N], which is itself where it has none.
         """
-        nodes = np.arange(self.active.size)
-        rows, columns = self.pairs.T.ravel(), self.pairs.T[::-1].ravel().astype(np.int32)
-        order = np.argsort(rows, kind="stable")
-        starts = np.searchsorted(rows[order], np.arange(len(nodes) + 1)).astype(np.int32)
-        both_ways = csr_array((np.tile(lengths, 2)[order], columns[order], starts), nodes.shape * 2)
+        nodes, (pattern, edges) = np.arange(self.active.size), self.plan(_both_ways)
+        both_ways = copy(pattern)
+        both_ways.data = lengths[edges]
         distances, parents, _ = csgraph.dijkstra(
             both_ways, indices=nodes[:: self.shape[1]], return_predecessors=True, min_only=True
         )
         return distances.reshape(self.shape), np.where(parents < 0, nodes, parents)
+
+
+def _indices(graph: Graph) -> tuple[Tensor, ...]:
+    items = graph.pairs[:, 0] // graph.shape[1]
+    return tuple(map(graph.tensor, (graph.pairs.flatten(), items, graph.unknown)))
+
+
+def _entries(graph: Graph) -> tuple[Tensor, Tensor]:
+    nodes = np.arange(graph.active.size)
+    rows, columns = (graph.tensor(np.concatenate([nodes, end])) for end in graph.pairs.T)
+    return rows, columns
+
+
+def _both_ways(graph: Graph) -> tuple[Any, NDArray[np.int64]]:
+    """The symmetric adjacency matrix, and the edge of each of its entries."""
+    count, rows = graph.active.size, graph.pairs.T.ravel()
+    order, columns = np.argsort(rows, kind="stable"), graph.pairs.T[::-1].ravel().astype(np.int32)
+    starts = np.searchsorted(rows[order], np.arange(count + 1)).astype(np.int32)
+    pattern = csr_array((np.ones(len(rows)), columns[order], starts), (count, count))
+    return pattern, order % max(len(graph.pairs), 1)
 
 
 def merge_edges(
@@ -99,12 +124,36 @@ def merge_edges(
         moments: [B·E, 8, 8].
         edges, used, present: as in `Inputs`.
     """
-    nodes = (edges + present.shape[1] * np.arange(len(edges))[:, None, None])[used]
+    arrays = (edges.astype(np.int64, copy=False), used, present)
+    merge = _merge if max(used.size, present.size) <= REMEMBERED_ROWS else _merge.__wrapped__
+    graph, kept, backwards, merged = merge(
+        *(x.tobytes() for x in arrays), len(used), moments.device
+    )
+    if kept is not None:
+        moments = moments.index_select(0, kept)
+    if backwards is not None:
+        moments = torch.where(backwards, moments.roll((4, 4), (1, 2)), moments)
+    if merged is not None:
+        moments = moments.new_zeros(len(graph.pairs), 8, 8).index_add_(0, merged, moments)
+    return graph, moments
+
+
+@lru_cache(maxsize=16)
+@torch.inference_mode(False)
+def _merge(
+    edge_bytes: bytes, used_bytes: bytes, present_bytes: bytes, batch: int, device: torch.device
+) -> tuple[Graph, Tensor | None, Tensor | None, Tensor | None]:
+    """The graph; and the rows to keep, those to turn and their edges, each only if it is needed."""
+    used, present = (np.frombuffer(x, bool).copy() for x in (used_bytes, present_bytes))
+    kept, frames = np.flatnonzero(used), len(present) // batch
+    nodes = np.frombuffer(edge_bytes, np.int64).reshape(-1, 2)[kept]
+    nodes += frames * (kept[:, None] // max(len(used) // batch, 1))
     keys, merged = np.unique(nodes.min(1) * present.size + nodes.max(1), return_inverse=True)
-    graph = Graph(np.stack(np.divmod(keys, present.size), axis=1), present, moments.device)
-    if not used.all():
-        moments = moments.index_select(0, graph.tensor(np.flatnonzero(used)))
-    if (backwards := nodes[:, 0] > nodes[:, 1]).any():
-        turned = moments.roll((4, 4), (1, 2))
-        moments = torch.where(graph.tensor(backwards)[:, None, None], turned, moments)
-    return graph, moments.new_zeros(len(keys), 8, 8).index_add_(0, graph.tensor(merged), moments)
+    graph = Graph(np.stack(np.divmod(keys, present.size), 1), present.reshape(batch, -1), device)
+    backwards = nodes[:, 0] > nodes[:, 1]
+    return (
+        graph,
+        None if used.all() else graph.tensor(kept),
+        graph.tensor(backwards[:, None, None]) if backwards.any() else None,
+        None if (merged == np.arange(len(merged))).all() else graph.tensor(merged),
+    )

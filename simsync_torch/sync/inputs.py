@@ -178,11 +178,13 @@ def check_graph(
             f"edges has shape {list(pairs.shape)}, but must be [{rows}, 2], or [{batch}, {rows}, 2]"
             " for a batch of different graphs: a pair of frames for each row of matches."
         )
-    pairs = np.broadcast_to(pairs, (batch, rows, 2))
+    pairs = pairs if pairs.ndim == 3 else pairs[None].repeat(batch, axis=0)
     lengths = check_lengths(pairs.max(initial=0) + 1 if num_frames is None else num_frames, batch)
 
-    outside = used & ((pairs < 0) | (pairs >= lengths[:, None, None])).any(-1)
-    for item, row in np.argwhere(outside | (used & (pairs[..., 0] == pairs[..., 1])))[:1]:
+    i, j = pairs[..., 0], pairs[..., 1]
+    outside = (np.minimum(i, j) < 0) | (np.maximum(i, j) >= lengths[:, None])
+    if (wrong := used & (outside | (i == j))).any():
+        item, row = np.argwhere(wrong)[0]
         edge = f"edges[{row}] = {pairs[item, row].tolist()}" + f" of item {item}" * (batch > 1)
         if outside[item, row]:
             raise SimSyncError(
@@ -206,7 +208,7 @@ def check_lengths(num_frames: int | Tensor, batch: int) -> NDArray[np.int64]:
             f"edges or num_frames ask for {lengths.max():,} frames, and the limit is "
             f"{MAX_FRAMES:,} in a batch. Number the frames 0, 1, 2, … without gaps."
         )
-    return np.broadcast_to(lengths, (batch,))
+    return np.full(batch, lengths)
 
 
 def _integers(name: str, values: object) -> NDArray[np.int64]:

@@ -6,8 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from simsync_torch.geometry.rotations import trace
-
 CPU_CHUNK = 1 << 15
 """Matches handled at a time on a CPU: their float64 copies then stay in its cache."""
 DEVICE_CHUNK = 1 << 23
@@ -36,19 +34,23 @@ class _EdgeMoments(torch.autograd.Function):
         moments = weights.new_empty(len(weights), 8, 8, dtype=torch.float64)
         for rows in chunks(len(weights), weights.shape[1], weights.device):
             stacked = _stack(points_i[rows], points_j[rows], weights[rows])
-            moments[rows] = (weights[rows, None] * stacked) @ stacked.mT
+            moments[rows] = (weights[rows, None] * stacked).bmm(stacked.mT)
         return moments
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-        points_i, points_j, weights = ctx.saved_tensors
-        grad_i, grad_j = torch.empty_like(points_i), torch.empty_like(points_j)
-        grad_weights = torch.empty_like(weights) if ctx.needs_input_grad[2] else None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        points_i, points_j, weights = given = ctx.saved_tensors
+        grad_i, grad_j, grad_weights = (
+            torch.empty_like(part) if needed else None
+            for part, needed in zip(given, ctx.needs_input_grad, strict=True)
+        )
         for rows in chunks(len(weights), weights.shape[1], weights.device):
             stacked = _stack(points_i[rows], points_j[rows], weights[rows])
-            pull = (grad[rows] + grad[rows].mT) @ stacked
-            grad_i[rows] = (weights[rows, None] * pull[:, :3]).mT
-            grad_j[rows] = (-weights[rows, None] * pull[:, 4:7]).mT
+            pull = (grad[rows] + grad[rows].mT).bmm(stacked)
+            if grad_i is not None:
+                grad_i[rows] = (weights[rows, None] * pull[:, :3]).mT
+            if grad_j is not None:
+                grad_j[rows] = (-weights[rows, None] * pull[:, 4:7]).mT
             if grad_weights is not None:
                 grad_weights[rows] = (pull * stacked).sum(1) / 2
         return grad_i, grad_j, grad_weights
@@ -81,11 +83,13 @@ class Clouds:
 
     @classmethod
     def of(cls, moments: Tensor) -> "Clouds":
-        sums, weight = moments[:, :, 3:4], moments[:, 3:4, 3:4]
-        centred = moments - sums * (sums.mT / weight)
-        scatter = own_blocks(centred)[..., :3, :3]
-        size = trace(own_blocks(moments)[..., :3, :3])
-        return cls(weight[:, 0, 0], scatter, -centred[:, :3, 4:7], trace(scatter), size)
+        """Only the weight, the spread and the size are differentiable."""
+        sums, squares = moments[:, :, 3], moments.diagonal(0, 1, 2)
+        means = sums / sums[:, 3:4]
+        both = torch.stack([squares - sums * means, squares]).view(2, -1, 2, 4)
+        spread, size = both[..., :3].sum(3)
+        centred = moments.detach() - sums.detach()[:, :, None] * means.detach()[:, None]
+        return cls(sums[:, 3], own_blocks(centred)[..., :3, :3], -centred[:, :3, 4:7], spread, size)
 
     def have_spread(self, tolerance: float) -> Tensor:
         """[E]: neither cloud is a single point, so the edge gives a ratio of scales."""
@@ -100,4 +104,4 @@ class Clouds:
 
 def own_blocks(moments: Tensor) -> Tensor:
     """Each end's diagonal block: [E, 8, 8] to [E, 2, 4, 4]."""
-    return torch.stack([moments[:, :4, :4], moments[:, 4:, 4:]], dim=1)
+    return moments.view(-1, 2, 4, 2, 4).diagonal(0, 1, 3).permute(0, 3, 1, 2)

@@ -15,8 +15,9 @@ SMALL_STEP = 1e8
 """After a step this small, the Hessian has hardly changed."""
 LAST_STEP, NOTHING_LEFT = 1e-4, 1e-8
 """An item is done after a step this small, or when its rate of convergence leaves this little."""
-FAST = 1e-3
-"""A factor is kept while each step gains less than this share of the one before."""
+FAST, FAST_IF_LARGE = 1e-3, 0.05
+"""A factor is kept while each step gains less than this share of the one before. A large one
+costs as much as ten steps."""
 
 
 def minimise(problem: Problem, start: Point, regularisation: float = 0.0) -> Evaluation:
@@ -31,7 +32,11 @@ def minimise(problem: Problem, start: Point, regularisation: float = 0.0) -> Eva
     """
     graph, at = problem.graph, problem.solve_translations(start)
     running = np.count_nonzero(graph.unknown, axis=1) > 0
-    damping, previous = np.zeros(len(running)), np.zeros(len(running))
+    # A long graph's start has drifted, so Newton's matrix is indefinite there. One Gauss-Newton
+    # step mends that, and spares the factorisations of easing the damping off again.
+    opening = not problem.is_small and at.rank == 3 and not regularisation
+    damping, previous = np.full(len(running), float(opening)), np.zeros(len(running))
+    fast = FAST if problem.is_small else FAST_IF_LARGE
     factor: Factor | None = None
 
     for _ in range(MAX_STEPS):
@@ -58,14 +63,15 @@ def minimise(problem: Problem, start: Point, regularisation: float = 0.0) -> Eva
         done = has_converged(predicted, rate, fresh & (previous > 0))
         running &= ~((definite > 0) & done) & (damping < 1e8)
         still_good = (
-            accepted & (damping == 0) & ((rate <= FAST) | fresh & (predicted <= SMALL_STEP))
+            accepted & (damping == 0) & ((rate <= fast) | fresh & (predicted <= SMALL_STEP))
         )
         if not still_good[running].all():
             factor = None
         previous = np.where(accepted, predicted, previous)
         if fresh:
             raised = np.where(damping > 0, np.maximum(4 * damping, np.sqrt(damping) / 2), 1)
-            damping = running * np.where(accepted, np.minimum(damping / 4, damping**2), raised)
+            eased = 0 if opening else np.minimum(damping / 4, damping**2)
+            damping, opening = running * np.where(accepted, eased, raised), False
     return at
 
 

@@ -16,7 +16,6 @@ from simsync_torch.sync.moments import own_blocks
 
 ROUND_OFF = 32 * torch.finfo(torch.float64).eps
 """A cost is uncertain by at most this share of the terms that cancel in it."""
-_TRANSLATION_ROWS = np.array([0.0, 0, 0, 1, 0, 0, 0, 1])[:, None]
 
 
 @dataclass(frozen=True)
@@ -129,17 +128,13 @@ class Problem:
 
         With it come L [B, N, N] and W [B, N, 3N], which give the best translations as −L⁻ᵀ W Bᵀ.
         """
-        (batch, frames), nodes = self.graph.shape, self.graph.pairs[..., None]
-        size, (item, frame) = 4 * frames, np.divmod(nodes, frames)
-        # The rotations' rows come first. The translations that stay 0 share one more, unused.
-        last = np.where(self.graph.unknown.ravel()[nodes], 3 * frames + frame, size)
-        rows = np.concatenate([3 * frame + np.arange(3), last], axis=2).reshape(-1, 8)
-        places = ((item[:, 0] * (size + 1) + rows) * (size + 1))[:, :, None] + rows[:, None]
+        batch, frames = self.graph.shape
+        size, (places, fixed) = 4 * frames, self.graph.plan(_dense_places)
         whole = self.moments.new_zeros(batch, size + 1, size + 1)
-        whole.view(-1).index_add_(0, self.graph.tensor(places.ravel()), self.moments.flatten())
+        whole.view(-1).index_add_(0, places, self.moments.flatten())
         turns, shifts = slice(3 * frames), slice(3 * frames, size)
         laplacian = whole[:, shifts, shifts]
-        laplacian.diagonal(0, 1, 2).masked_fill_(self.graph.tensor(~self.graph.unknown), 1)
+        laplacian.diagonal(0, 1, 2).masked_fill_(fixed, 1)
         lower, failures = torch.linalg.cholesky_ex(laplacian)
         coupling = torch.linalg.solve_triangular(lower, whole[:, shifts, turns], upper=False)
         quadratic = torch.baddbmm(whole[:, turns, turns], coupling.mT, coupling, alpha=-1)
@@ -183,7 +178,7 @@ class Problem:
         """[E, 8, r]: every edge's [Tᵢ Tⱼ]ᵀ, from Tᵀ [B, N, 4, r]."""
         pairs = self.graph.at_ends(transposed).flatten(1, 2)
         # Only tᵢ − tⱼ matters. Subtracting tⱼ first keeps frames far from the origin accurate.
-        return torch.addcmul(pairs, self.graph.tensor(_TRANSLATION_ROWS), pairs[:, 7:], value=-1)
+        return torch.addcmul(pairs, self.graph.plan(_translation_rows), pairs[:, 7:], value=-1)
 
     def among(self, frames: Mask) -> "Problem":
         """The problem of the [B, N] `frames` alone."""
@@ -197,6 +192,21 @@ class Problem:
 
     def detach(self) -> "Problem":
         return replace(self, moments=self.moments.detach())
+
+
+def _dense_places(graph: Graph) -> tuple[Tensor, Tensor]:
+    """Where each entry of the moments goes in a flat [B, 4N + 1, 4N + 1]; and the fixed frames."""
+    frames, nodes = graph.shape[1], graph.pairs[..., None]
+    size, (item, frame) = 4 * frames + 1, np.divmod(nodes, frames)
+    # The rotations' rows come first. The translations that stay 0 share the last, which is unused.
+    last = np.where(graph.unknown.ravel()[nodes], 3 * frames + frame, size - 1)
+    rows = np.concatenate([3 * frame + np.arange(3), last], axis=2).reshape(-1, 8)
+    places = ((item[:, 0] * size + rows) * size)[:, :, None] + rows[:, None]
+    return graph.tensor(places.ravel()), graph.tensor(~graph.unknown)
+
+
+def _translation_rows(graph: Graph) -> Tensor:
+    return graph.tensor(np.array([0.0, 0, 0, 1, 0, 0, 0, 1])[:, None])
 
 
 def multipliers(at: Evaluation) -> Tensor:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from simsync_torch.sync import newton
+from simsync_torch.sync.graph import Graph
 from simsync_torch.sync.problem import Evaluation, Point, Problem
 from simsync_torch.sync.tangent import generators
 
@@ -40,17 +41,19 @@ class Reduced:
         quadratic, free, fixed, sizes = parts
         return replace(self, quadratic=quadratic, free=free, fixed=fixed, sizes=sizes)
 
-    def evaluate(self, frames: Tensor) -> tuple[Tensor, Tensor]:
-        """The costs [B, C] and the forces Q Y [B, C, 3N, r] of C points [B, C, N, r, r] an item."""
+    def forces(self, frames: Tensor) -> Tensor:
+        """Q Y [B, C, 3N, r] at C points [B, C, N, r, r] an item."""
         rows = frames[..., :3, :].flatten(2, 3)
         if rows.shape[1] == 1:
-            forces = self.quadratic.bmm(rows[:, 0])[:, None]
-        else:
-            forces = self.quadratic[:, None] @ rows
-        costs = (forces * rows).sum((2, 3))
+            return self.quadratic.bmm(rows.squeeze(1)).unsqueeze(1)
+        return self.quadratic.unsqueeze(1) @ rows
+
+    def costs(self, frames: Tensor, forces: Tensor) -> Tensor:
+        """[B, C]"""
+        costs = (forces * frames[..., :3, :].flatten(2, 3)).sum((2, 3))
         if self.scale_weight:
             costs += self.scale_weight * (_squared_scales(frames) - 1).square_().sum(2)
-        return costs, forces
+        return costs
 
 
 def minimise(problem: Problem, start: Point) -> Evaluation:
@@ -59,11 +62,13 @@ def minimise(problem: Problem, start: Point) -> Evaluation:
     reduced, frames = _reduce(problem), _frames(start)
     running, round_off = np.ones(len(frames), dtype=bool), problem.round_off(start.scales)
     for burst in range(start.rank > 3, min(MAX_BURSTS, newton.MAX_STEPS // BURST)):
-        if running.all():
-            frames, gains = _burst(reduced, frames, round_off, plain=burst == 0)
+        if burst == 0:
+            frames, gains = _plain_burst(reduced, frames, round_off)
+        elif running.all():
+            frames, gains = _damped_burst(reduced, frames, round_off)
         else:
             items = graph.tensor(np.flatnonzero(running))
-            moved, gains = _burst(reduced.select(items), frames[items], round_off[items], False)
+            moved, gains = _damped_burst(reduced.select(items), frames[items], round_off[items])
             frames.index_copy_(0, items, moved)
         previous, last = gains.cpu().numpy()
         with np.errstate(all="ignore"):
@@ -94,68 +99,93 @@ def escape(problem: Problem, at: Evaluation, multipliers: Tensor) -> Point:
 
     tables, point = _tables(rank + 1, problem.free_scales, tilts.device), at.embedded(rank + 1)
     steps = (tilts @ tables.new_row).view(batch, 1, -1, 1) * tables.escapes
-    trials = _move(_frames(point), steps, tables)
-    best = reduced.evaluate(trials)[0].nan_to_num_(torch.inf).argmin(1)
+    trials = _move(_frames(point)[:, None], steps, tables)
+    best = reduced.costs(trials, reduced.forces(trials)).nan_to_num_(torch.inf).argmin(1)
     frames = trials[torch.arange(batch, device=best.device), best]
     return replace(point, rotations=(frames / at.scales[..., None, None]).mT)
 
 
 def _reduce(problem: Problem) -> Reduced:
-    free = problem.graph.unknown[..., None].astype(float)
-    masks = problem.graph.tensor(free[..., None]), problem.graph.tensor(1 - free)
-    quadratic = problem.eliminated[0]
+    quadratic, masks = problem.eliminated[0], problem.graph.plan(_masks)
     return Reduced(quadratic, *masks, problem.sizes, problem.free_scales, problem.scale_weight)
+
+
+def _masks(graph: Graph) -> tuple[Tensor, Tensor]:
+    free = graph.unknown[..., None].astype(float)
+    return graph.tensor(free[..., None]), graph.tensor(1 - free)
 
 
 def _frames(point: Point) -> Tensor:
     return (point.scales[..., None, None] * point.rotations.mT).contiguous()
 
 
-def _burst(
-    reduced: Reduced, frames: Tensor, round_off: Tensor, plain: bool
-) -> tuple[Tensor, Tensor]:
-    """Take a few steps from [B, N, r, r].
+def _plain_burst(reduced: Reduced, frames: Tensor, round_off: Tensor) -> tuple[Tensor, Tensor]:
+    """Newton's own steps from [B, N, r, r], of which all are taken or none.
 
     Returns:
         The new point, and the [2, B] decreases that the last two steps predicted, in round-offs.
+        They are NaN for a step that was refused.
     """
     tables = _tables(frames.shape[-1], reduced.free_scales, frames.device)
-    batch = len(frames)
-    costs, forces = reduced.evaluate(frames[:, None])
-    # Where costs differ by round-off alone, the least damped step is the best, and none the worst.
-    favour = round_off[:, None] * tables.favour[: 1 if plain else None]
-    gains = []
+    start = frames = frames.unsqueeze(1)
+    forces, halves, failures = reduced.forces(frames), [], []
+    ceiling = reduced.costs(frames, forces).squeeze(1).add_(round_off)
     for _ in range(BURST):
-        slope, hessians = _derivatives(reduced, frames, forces, tables, plain)
-        lower, failures = torch.linalg.cholesky_ex(hessians)
-        half = torch.linalg.solve_triangular(lower, slope, upper=False)
-        steps = torch.linalg.solve_triangular(lower.mT, half, upper=True)
-        trials = _move(frames, steps if plain else steps * tables.lengths, tables)
-        new_costs, new_forces = reduced.evaluate(trials)
-        ranks = (new_costs - favour).masked_fill_(failures.bool(), torch.inf)
-        if not plain:
-            ranks, best = ranks.nan_to_num_(torch.inf).min(1, keepdim=True)
-            chosen = torch.arange(batch, device=best.device)[:, None], best
-            trials, new_costs, new_forces, half = (
-                x[chosen] for x in (trials, new_costs, new_forces, half)
-            )
-        accepted = ranks <= costs
-        frames = torch.where(accepted.view(-1, 1, 1, 1), trials[:, 0], frames)
-        forces = torch.where(accepted.view(-1, 1, 1, 1), new_forces, forces)
-        costs = torch.where(accepted, new_costs, costs)
-        gains.append((half, accepted))
-    halves, taken = (torch.stack(parts) for parts in zip(*gains[-2:], strict=True))
-    predicted = halves.square_().sum((2, 3, 4)).div_(round_off.clamp_min(1e-300))
-    return frames, predicted.masked_fill_(~taken[..., 0], torch.nan)
+        steps, half, failed = _solve(*_derivatives(reduced, frames, forces, tables, damped=False))
+        frames = _move(frames, steps, tables)
+        forces = reduced.forces(frames)
+        halves.append(half)
+        failures.append(failed)
+    taken = (reduced.costs(frames, forces).squeeze(1) <= ceiling) > torch.cat(failures, 1).any(1)
+    return frames.where(taken.view(-1, 1, 1, 1, 1), start).squeeze(1), _gains(
+        halves, taken, round_off
+    )
+
+
+def _damped_burst(reduced: Reduced, frames: Tensor, round_off: Tensor) -> tuple[Tensor, Tensor]:
+    """The same, where each step is the best that any of the dampings gives, or none."""
+    tables = _tables(frames.shape[-1], reduced.free_scales, frames.device)
+    frames, items = frames.unsqueeze(1), torch.arange(len(frames), device=frames.device)[:, None]
+    forces, halves, taken = reduced.forces(frames), [], []
+    cost = reduced.costs(frames, forces)
+    # Where costs differ by round-off alone, the least damped step is the best, and none the worst.
+    favour = round_off[:, None] * tables.favour
+    for _ in range(BURST):
+        steps, half, failed = _solve(*_derivatives(reduced, frames, forces, tables, damped=True))
+        trials = _move(frames, steps * tables.lengths, tables)
+        new_forces = reduced.forces(trials)
+        costs = reduced.costs(trials, new_forces)
+        ranks = (costs - favour).masked_fill_(failed.bool(), torch.inf).nan_to_num_(torch.inf)
+        least, best = ranks.min(1, keepdim=True)
+        accepted = least <= cost
+        frames, forces, cost = (
+            new[items, best].where(accepted.view(-1, *[1] * (old.ndim - 1)), old)
+            for new, old in ((trials, frames), (new_forces, forces), (costs, cost))
+        )
+        halves.append(half[items, best])
+        taken.append(accepted.squeeze(1))
+    return frames.squeeze(1), _gains(halves, torch.stack(taken[-2:]), round_off)
+
+
+def _solve(slope: Tensor, hessians: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """H⁻¹ g; L⁻¹ g, whose square is the predicted decrease; and where H is not definite."""
+    lower, failed = torch.linalg.cholesky_ex(hessians.mT)
+    half = torch.linalg.solve_triangular(lower, slope, upper=False)
+    return torch.linalg.solve_triangular(lower.mT, half, upper=True), half, failed
+
+
+def _gains(halves: list[Tensor], taken: Tensor, round_off: Tensor) -> Tensor:
+    predicted = torch.stack(halves[-2:]).square_().sum((2, 3, 4)).div_(round_off.clamp_min(1e-300))
+    return predicted.masked_fill_(~taken, torch.nan)
 
 
 def _derivatives(
-    reduced: Reduced, frames: Tensor, forces: Tensor, tables: "_Tables", plain: bool
+    reduced: Reduced, frames: Tensor, forces: Tensor, tables: "_Tables", damped: bool
 ) -> tuple[Tensor, Tensor]:
     """Half the gradient [B, 1, N d, 1], and half the Hessian [B, C, N d, N d] for each damping."""
-    batch, count, rank, _ = frames.shape
+    batch, _, count, rank, _ = frames.shape
     nodes, size = batch * count, tables.slope.shape[1]
-    moving = (frames * reduced.free).view(nodes, rank, rank)
+    moving = (frames.squeeze(1) * reduced.free).view(nodes, rank, rank)
     pulls = forces.view(nodes, 3, rank).bmm(moving.mT).view(nodes, -1)
     slope, bending = pulls.mm(tables.slope), pulls.mm(tables.bending)
 
@@ -175,10 +205,12 @@ def _derivatives(
         diagonal[..., -1] += 4 * weight * squares.square().view(batch, count)
 
     bending = bending.view(batch, 1, count, size, size)
-    if not plain:
+    if damped:
         # Tilting a flat cloud's normal costs nothing in Q. Only the forces can say how far to go.
         stiffness = torch.linalg.vector_norm(pulls, dim=1).view(batch, 1, count, 1, 1)
-        floor = (reduced.sizes * _squared_scales(frames)).view(stiffness.shape) * tables.floor
+        floor = (reduced.sizes[:, None] * _squared_scales(frames)).view(
+            stiffness.shape
+        ) * tables.floor
         bending = bending.lerp(floor.addcmul_(stiffness, tables.tilts), tables.blends)
         hessians = hessians.repeat(1, len(DAMPINGS), 1, 1)
     own = hessians.view(batch, -1, count, size, count, size).diagonal(0, 2, 4)
@@ -187,12 +219,12 @@ def _derivatives(
 
 
 def _move(frames: Tensor, steps: Tensor, tables: "_Tables") -> Tensor:
-    """[B, C, N, r, r]: the points [B, N, r, r] after going against each of [B, C, N d, 1]."""
-    shape = *steps.shape[:2], *frames.shape[1:]
+    """[B, C, N, r, r]: the points [B, 1, N, r, r] after going against each of [B, C, N d, 1]."""
+    shape = *steps.shape[:2], *frames.shape[2:]
     steps = steps.reshape(-1, len(tables.turns))
     turns = torch.addmm(tables.identity, steps, tables.turns).view(shape)
     # Cayley(A) X = 2 (I − A / 2)⁻¹ X − X
-    frames = frames[:, None].expand(shape)
+    frames = frames.expand(shape)
     moved = frames.lerp(torch.linalg.solve_ex(turns, frames).result, 2)
     if tables.free_scales:
         moved *= (1 - steps[:, -1]).clamp_min_(0.1).view(*shape[:3], 1, 1)

@@ -48,8 +48,8 @@ def determine(whole: Problem, fit: bool, tolerance: float) -> Setup:
     """
     graph, staged = whole.graph, fit and not whole.free_scales
     clouds = Clouds.of(whole.moments if staged else whole.moments.detach())
-    with torch.no_grad():
-        have_spread = clouds.have_spread(tolerance)
+    have_spread = clouds.have_spread(tolerance)
+    with torch.inference_mode():
         norms = torch.linalg.vector_norm(whole.moments, dim=(1, 2))
         facts = torch.stack([clouds.span_planes(tolerance), have_spread, clouds.weight, norms])
     planar, with_spread, weight, norm = facts.cpu().numpy()
@@ -72,7 +72,7 @@ def determine(whole: Problem, fit: bool, tolerance: float) -> Setup:
         problem, ratios = part.detach(), None
         if whole.free_scales:
             ratios = torch.div(*own.spread.detach().unbind(1)).sqrt().where(spread, 1)
-        start = tree_start(problem.graph, parents, own.cross.detach(), ratios)
+        start = tree_start(problem.graph, parents, own.cross, ratios)
         scales = fit_scales(problem.factorise, own, spread) if staged else start.scales
         return Setup(
             problem, part.moments, scales, replace(start, scales=scales.detach()), connected
