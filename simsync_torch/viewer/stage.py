@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from simsync_torch.plots import views
@@ -40,7 +41,7 @@ class Stage:
         return placed
 
 
-def spacing(points: Array) -> float:
+def spacing(points: NDArray[np.float32]) -> float:
     """The usual distance from a point [P, 3] to its neighbours."""
     if len(points) < 5:
         return 0.01
