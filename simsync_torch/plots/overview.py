@@ -74,7 +74,9 @@ def _verdict(scene: Reconstruction) -> tuple[str, str, list[str]]:
     """The verdict, its colour, and the lines of its reasons."""
     reasons = list(scene.quality.reasons)
     if not scene.solved.any():
-        verdict, reasons = "Nothing solved", list(dict.fromkeys(scene.reasons.values()))
+        first = {why: index for index, why in sorted(scene.reasons.items(), reverse=True)}
+        verdict = "Nothing solved"
+        reasons = [f"{scene.frames[i].name}: {scene.reasons[i]}" for i in sorted(first.values())]
     elif scene.quality.trusted:
         return (
             "Trusted",

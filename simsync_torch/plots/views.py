@@ -123,7 +123,7 @@ def _splat(axes: Axes, points: Array, colours: NDArray[np.uint8]) -> None:
     width, height = (np.array(axes.bbox.size) * DPI / axes.figure.dpi).astype(int)
     (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
     cells = (points[:, :2] - [left, bottom]) / [right - left, top - bottom] * [width, height]
-    dot = 2 if len(points) > 100_000 else 3
+    dot = 2 if len(points) > 100_000 else 3 if len(points) > 4000 else 5
     shown = np.flatnonzero(((cells >= 0) & (cells < [width - dot, height - dot])).all(1))
     shown = shown[np.argsort(-points[shown, 2])]
     column, row = cells[shown].astype(int).T
