@@ -19,7 +19,9 @@ from simsync_torch.geometry.keypoints import edge_frames, remove_lens
 from simsync_torch.geometry.lifting import Correspondences
 from simsync_torch.geometry.segments import segment_median
 
-ROUNDS = (Termination(12, 1e-2), Termination(12, 3e-3), Termination(20, 3e-4))
+ROUNDS = (Termination(12, 1e-2), 6.0), (Termination(12, 3e-3), 2.0), (Termination(20, 3e-4), 1.0)
+"""When each round stops, and within how many tolerances it then admits matches. A loop that the
+start left open is far off at first."""
 TRACKS_PER_CLIP, LEAST_TRACKS_PER_FRAME = 24_000, 64
 """The cameras are moved by each frame's longest tracks. All tracks get their depth afterwards."""
 TOLERANCE_IN_MEDIANS, LEAST_TOLERANCE = 5.0, 0.001
@@ -97,7 +99,7 @@ class Bundle:
 
     def thinned(self, seen: Observations, points: Points) -> tuple[Observations, Points]:
         per_frame = max(TRACKS_PER_CLIP // self.lens_groups.shape[1], LEAST_TRACKS_PER_FRAME)
-        seen, kept = select(seen, longest_tracks(self.matched, seen, per_frame))
+        seen, kept = select(seen, longest_tracks(self.matched, self.links, seen, per_frame))
         return seen, points.take(kept)
 
     def measuring(self, seen: Observations, points: Points) -> tuple["Bundle", Fit]:
@@ -117,7 +119,7 @@ class Bundle:
 
 def adjust(bundle: Bundle) -> tuple[Bundle, Tensor]:
     """The bundle at its local optimum, and [P] each keypoint's robust weight there."""
-    for index, termination in enumerate(ROUNDS):
+    for index, (termination, slack) in enumerate(ROUNDS):
         if not bundle.links.any():
             return bundle, torch.zeros_like(bundle.inverse_depth)
         seen, points = bundle.thinned(*bundle.tracks(steps=0))
@@ -128,7 +130,7 @@ def adjust(bundle: Bundle) -> tuple[Bundle, Tensor]:
             bundle = replace(bundle, cameras=cameras)
         bundle, fit = bundle.measuring(seen, points)
         bundle = bundle.placing(seen, fit)
-        bundle = replace(bundle, links=bundle.agreeing(bundle.tolerance))
+        bundle = replace(bundle, links=bundle.agreeing(slack * bundle.tolerance))
     if not bundle.links.any():
         return bundle, torch.zeros_like(bundle.inverse_depth)
     return _place_all(bundle)

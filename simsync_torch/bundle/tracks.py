@@ -13,6 +13,7 @@ from simsync_torch.geometry.lifting import Correspondences
 from simsync_torch.geometry.segments import segment_median, segment_rank, segment_size, segment_sum
 
 _CELLS = 4  # along each side of the image, over which the tracks that are kept are spread
+_LEAST_PER_FRAME, _LEAST_PER_EDGE = 60, 12  # tracks, however short
 _EDGES_PER_CHUNK = 2048
 
 
@@ -46,14 +47,24 @@ def select(seen: Observations, kept: Tensor) -> tuple[Observations, Tensor]:
     return replace(seen, point=(alive.cumsum(0) - 1)[point]).take(alive[point]), old[alive]
 
 
-def longest_tracks(matched: Correspondences, seen: Observations, per_frame: int) -> Tensor:
-    """[O] the observations of each frame's `per_frame` longest tracks, spread over its image."""
+def longest_tracks(
+    matched: Correspondences, links: Tensor, seen: Observations, per_frame: int
+) -> Tensor:
+    """[O] the observations of each frame's longest tracks, spread over it, and of each edge's."""
     count = len(seen.point)
     cells = image_cells(matched, _CELLS)[seen.keypoint] + _CELLS**2 * seen.frame
     length = segment_size(seen.point, count)[seen.point]
-    in_cell = segment_rank(-length * count + seen.point * 7919 % count, cells)
-    chosen = segment_rank(in_cell, seen.frame) < per_frame
-    return segment_sum(chosen.long(), seen.point, count)[seen.point] > 0
+    merit = length * count + seen.point * 7919 % count  # Ties fall alike in every frame.
+    # Repeated structure makes wrong matches along the epipolar line. Only a third view shows them.
+    rank = segment_rank(segment_rank(-merit, cells) + count * (length == 2), seen.frame)
+    chosen = torch.zeros_like(matched.depth, dtype=torch.bool)
+    chosen[seen.keypoint] = rank < torch.where(length > 2, per_frame, _LEAST_PER_FRAME)
+
+    merits = torch.zeros_like(matched.frames).scatter_(0, seen.keypoint, merit)
+    ends = matched.ends[..., 0]
+    merits, columns = (merits[ends] * links).topk(min(_LEAST_PER_EDGE, links.shape[-1]))
+    chosen[ends.gather(-1, columns)[merits > 0]] = True
+    return segment_sum(chosen[seen.keypoint].long(), seen.point, count)[seen.point] > 0
 
 
 def image_cells(matched: Correspondences, side: int) -> Tensor:

@@ -45,7 +45,7 @@ _FLAGS: dict[str, dict[str, tuple[Any, str, str]]] = {
         "--graph": (str, "auto|neighbours|exhaustive|FILE", "the pairs to match (default: auto)"),
         "--matcher": (str, "sift|kornia-sift|disk-lightglue|xfeat[:WEIGHTS]", "default: sift"),
         "--rank-by": (str, "timm:NAME", "rank matches by this encoder's features"),
-        "--max-matches": (int, "COUNT", "the most matches a pair (default: 400)"),
+        "--max-matches": (int, "COUNT", "the most matches a pair (default: 400, or 1000)"),
         "--robust": (str, "teaser|gnc|gnc-global|none", "outlier rejection (default: teaser)"),
     },
     "solving": {

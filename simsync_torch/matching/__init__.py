@@ -5,6 +5,7 @@ from simsync_torch.matching.frame_matcher import FrameMatcher
 from simsync_torch.matching.kornia_sift import KorniaSiftMatcher
 from simsync_torch.matching.lightglue import DiskLightGlueMatcher
 from simsync_torch.matching.sift import SiftMatcher
+from simsync_torch.matching.xfeat import XFeatMatcher
 
 __all__ = [
     "DiskLightGlueMatcher",
@@ -13,4 +14,5 @@ __all__ = [
     "KorniaSiftMatcher",
     "Matcher",
     "SiftMatcher",
+    "XFeatMatcher",
 ]

@@ -14,6 +14,7 @@ from torch import Tensor
 from simsync_torch.errors import SimSyncError, check_count
 from simsync_torch.matching.checks import check_image, check_images, check_masks, check_matches
 from simsync_torch.matching.descriptors import Indices, as_floats
+from simsync_torch.matching.distractors import find_distractors, scene_matches
 from simsync_torch.matching.essential import essential_pairs
 from simsync_torch.matching.features import Features, Matcher
 from simsync_torch.matching.graph import Pair, all_pairs, check_pairs, neighbour_pairs
@@ -40,7 +41,11 @@ class FrameMatcher:
         verify: keep only matches that fit one camera motion, and pairs that chance cannot explain.
         rank_by: a pretrained encoder, as "timm:NAME", whose features decide which matches are the
             best. None leaves that to the matcher.
+        scene_only: leave out features that are fixed to the camera, such as a caption's or a
+            bonnet's, and those on things that move.
     """
+
+    _scene_only = False
 
     def __init__(
         self,
@@ -50,6 +55,7 @@ class FrameMatcher:
         max_matches: int = 400,
         verify: bool = True,
         rank_by: str | None = None,
+        scene_only: bool = True,
     ) -> None:
         if matcher is not None and (isinstance(matcher, type) or not isinstance(matcher, Matcher)):
             raise SimSyncError(
@@ -61,7 +67,7 @@ class FrameMatcher:
             graph if isinstance(graph, str) and graph in GRAPH_NAMES else check_pairs(graph)
         )
         self._max_matches = check_count("max_matches", max_matches, 3)
-        self._verify = bool(verify)
+        self._verify, self._scene_only = bool(verify), bool(scene_only)
         self._rank_by = rank_by
         self._embed = None if rank_by is None else Embedder(rank_by)
 
@@ -73,7 +79,7 @@ class FrameMatcher:
             graph = f"<{len(self._graph)} pairs {digest}>"
         return (
             f"FrameMatcher({self._matcher!r}, graph={graph}, max_matches={self._max_matches}, "
-            f"verify={self._verify}, rank_by={self._rank_by!r})"
+            f"verify={self._verify}, rank_by={self._rank_by!r}, scene_only={self._scene_only})"
         )
 
     def __call__(
@@ -138,10 +144,23 @@ class FrameMatcher:
 
     def _link(self, features: Sequence[Features], progress: Progress, padded_length: int) -> Links:
         matches: dict[Pair, Indices] = {}
-        workers = self._workers()
+        unverified: dict[Pair, Indices] = {}
+        workers, ignored = self._workers(), [np.zeros(len(frame), bool) for frame in features]
+
+        def remember(i: int, j: int) -> Indices:
+            unverified[i, j] = self._match_pair(features[i], features[j])
+            return unverified[i, j]
+
+        if self._scene_only and self._verify:
+            with single_threaded_blas():
+                ignored = find_distractors(features, remember, workers)
 
         def match(pair: Pair) -> Indices:
-            return self._match_pair(features[pair[0]], features[pair[1]])
+            (i, j), found = pair, unverified.pop(pair, None)
+            if found is None:
+                found = self._match_pair(features[i], features[j])
+            found = scene_matches(found, (features[i], features[j]), (ignored[i], ignored[j]))
+            return self._keep_best(found, features[i], features[j])
 
         def count_matches(pairs: list[Pair], description: str) -> list[int]:
             results = progress(map_in_threads(match, pairs, workers), description, len(pairs))
@@ -154,9 +173,14 @@ class FrameMatcher:
             return counts
 
         if isinstance(self._graph, str) and self._graph == "auto":
-            return Links.pack({p: matches[p] for p in essential_pairs(features, count_matches)})
-        count_matches(self._fixed_pairs(len(features), padded_length), "Matching")
-        return Links.pack(matches)
+            scene = [
+                f.select(torch.from_numpy(~m)) if m.any() else f
+                for f, m in zip(features, ignored, strict=True)
+            ]
+            matches = {pair: matches[pair] for pair in essential_pairs(scene, count_matches)}
+        else:
+            count_matches(self._fixed_pairs(len(features), padded_length), "Matching")
+        return replace(Links.pack(matches), ignored=ignored)
 
     def _fixed_pairs(self, num_frames: int, padded_length: int) -> list[Pair]:
         if isinstance(self._graph, str):
@@ -171,7 +195,11 @@ class FrameMatcher:
     def _match_pair(self, a: Features, b: Features) -> Indices:
         if not (len(a) and len(b)):
             return np.empty((0, 2), np.int64)
-        found = check_matches(self._matcher.match(a, b), len(a), len(b))
+        return check_matches(self._matcher.match(a, b), len(a), len(b))
+
+    def _keep_best(self, found: Indices, a: Features, b: Features) -> Indices:
+        if not len(found):
+            return found
         if self._verify:
             pixels_a, pixels_b = as_floats(a.keypoints), as_floats(b.keypoints)
             diagonal = max(

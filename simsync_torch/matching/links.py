@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from simsync_torch.matching.descriptors import Indices
@@ -20,10 +21,12 @@ class Links:
         edges: [E, 2] int64 frames (i, j) with i < j, sorted.
         indices: [E, K, 2] int32 rows of the keypoints of i and of j, the best match first, then
             -1 as padding.
+        ignored: for each frame, [K] its keypoints that were found not to be the scene's.
     """
 
     edges: Tensor
     indices: Tensor
+    ignored: Sequence[NDArray[np.bool_]] = ()
 
     @staticmethod
     def pack(matches: Mapping[Pair, Indices]) -> "Links":

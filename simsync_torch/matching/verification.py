@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from simsync_torch.matching.descriptors import Floats, Indices
 
+Matrix = NDArray[np.float64]
+
 _TOLERANCE = 0.0025  # of the image's diagonal: 2 pixels at 640×480
 _MAX_FALSE_ALARMS = 1e-3  # expected number of models that chance would support as well
 _MIN_MATCHES = 8
@@ -34,16 +36,25 @@ def verify(pixels_a: Floats, pixels_b: Floats, diagonal: float) -> Indices:
     width, height = np.maximum(np.minimum(a.std(axis=0), b.std(axis=0)) * math.sqrt(12), 1.0)
     area = float(width * height)
 
-    inliers = _consensus(a, b, tolerance, planar=False)
+    inliers = _consensus(a, b, tolerance, planar=False)[1]
     # Sampson's distance is about 1/√2 of the distance from the epipolar line.
     near_line = 2 * math.sqrt(2) * tolerance * math.hypot(width, height) / area
     if _significant(len(inliers), len(rows), 7, near_line):
         return rows[inliers]
-    inliers = _consensus(a, b, 2 * tolerance, planar=True)
+    inliers = _consensus(a, b, 2 * tolerance, planar=True)[1]
     near_point = math.pi * (2 * tolerance) ** 2 / area
     if _significant(len(inliers), len(rows), 4, near_point):
         return rows[inliers]
     return rows[:0]
+
+
+def find_motion(a: Floats, b: Floats) -> Matrix | None:
+    """The fundamental matrix that most of [M, 2] matches fit, in units of the image's diagonal."""
+    if len(a) < _MIN_MATCHES:
+        return None
+    pixels = 1000  # OpenCV's tests for degeneracy assume pixels.
+    model = _consensus(pixels * a, pixels * b, pixels * _TOLERANCE, planar=False)[0]
+    return None if model is None else model * np.outer(*[[pixels, pixels, 1]] * 2)
 
 
 def _is_first(pixels: Floats) -> NDArray[np.bool_]:
@@ -54,8 +65,10 @@ def _is_first(pixels: Floats) -> NDArray[np.bool_]:
     return first
 
 
-def _consensus(a: Floats, b: Floats, tolerance: float, *, planar: bool) -> Indices:
-    """Return the inliers of the best homography, or of the best fundamental matrix."""
+def _consensus(
+    a: Floats, b: Floats, tolerance: float, *, planar: bool
+) -> tuple[Matrix | None, Indices]:
+    """Return the best homography or fundamental matrix, and its inliers."""
     settings = cv2.UsacParams()
     settings.threshold = tolerance
     settings.maxIterations = _MAX_TRIALS
@@ -65,8 +78,10 @@ def _consensus(a: Floats, b: Floats, tolerance: float, *, planar: bool) -> Indic
     try:
         model, mask = (cv2.findHomography if planar else cv2.findFundamentalMat)(a, b, settings)
     except cv2.error:  # USAC asserts on some degenerate sets, where it should return no model
-        return np.empty(0, np.int64)
-    return np.empty(0, np.int64) if model is None else np.flatnonzero(mask)
+        model = None
+    if model is None:
+        return None, np.empty(0, np.int64)
+    return np.asarray(model, np.float64), np.flatnonzero(mask)
 
 
 def _significant(inliers: int, matches: int, sample: int, chance: float) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -16,8 +17,8 @@ from simsync_torch.model.outcome import Outcome
 from simsync_torch.robust.weighting import depth_weights
 
 GOOD_SHARE, STRANDED_MATCHES = 0.85, 30
-"""A start from given depth gets a rival from two views if it explains a smaller share of the
-matches, or if this many lead to frames that it could not solve."""
+"""A start from given depth gets rivals that draw on pairs of views if it explains a smaller share
+of the matches, or if this many lead to frames that it could not solve."""
 RIVAL_MARGIN, FAILURE_MARGIN = 1.03, 0.95
 """To replace a result, a rival must explain this many times its matches, and an adjustment that."""
 
@@ -100,19 +101,34 @@ def find_adjustment(
         best = attempt(from_views(matched), None)
     else:
         start = from_depth(matched)
-        best, usable = attempt(start, start.depth), (matched.weights > 0).sum(-1)
-        posed = best.posed.flatten()[edge_frames(matched)]
-        stranded = (usable * (posed[..., 0] != posed[..., 1])).sum(1) >= STRANDED_MATCHES
-        poor = stranded | (best.score < GOOD_SHARE * usable.sum(1))
-        if poor.any():
-            rival = attempt(from_views(matched), start.depth)
-            margin = torch.where(rival.posed.sum(1) > best.posed.sum(1), 1, RIVAL_MARGIN)
-            best = rival.where(
-                poor & rival.succeeded & (rival.score > margin * best.score), best, item
-            )
+        best, views = attempt(start, start.depth), cache(lambda: from_views(matched))
+        if (stranded := _strands_frames(matched, best)).any():
+            filled = replace(matched, depth=_filled(matched, views().depth), confidence=None)
+            best = _better(best, attempt(from_depth(filled), start.depth), stranded, item)
+        poor = best.score < GOOD_SHARE * (matched.weights > 0).sum((1, 2))
+        if (poor := poor | _strands_frames(matched, best)).any():
+            best = _better(best, attempt(views(), start.depth), poor, item)
     best, device = replace(best, depth=best.depth[rows]), given.depth.device
     parts = (p.to(given.depth.dtype) if p.is_floating_point() else p for p in vars(best).values())
     return Adjustment(*(part.to(device) for part in parts))
+
+
+def _strands_frames(matched: Correspondences, found: Adjustment) -> Tensor:
+    """[B] many matches lead from the solved frames to others."""
+    posed, usable = found.posed.flatten()[edge_frames(matched)], (matched.weights > 0).sum(-1)
+    return (usable * (posed[..., 0] != posed[..., 1])).sum(1) >= STRANDED_MATCHES
+
+
+def _filled(matched: Correspondences, from_views: Tensor) -> Tensor:
+    """[P] the given depth, with that from pairs of views in its holes, scaled frame by frame."""
+    both, count = (matched.depth > 0) & (from_views > 0), matched.intrinsics.shape[:2].numel()
+    ratios = segment_median((matched.depth / from_views)[both], matched.frames[both], count)
+    return matched.depth.where(matched.depth > 0, from_views * ratios[matched.frames])
+
+
+def _better(best: Adjustment, rival: Adjustment, wanted: Tensor, item: Tensor) -> Adjustment:
+    margin = torch.where(rival.posed.sum(1) > best.posed.sum(1), 1, RIVAL_MARGIN)
+    return rival.where(wanted & rival.succeeded & (rival.score > margin * best.score), best, item)
 
 
 def _score(bundle: Bundle) -> Tensor:

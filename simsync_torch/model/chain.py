@@ -82,7 +82,9 @@ class Chain:
     def _adjusted(self, matched: Correspondences, lens_groups: Tensor | None) -> Outcome:
         if lens_groups is None:
             lens_groups = matched.edges.new_full(matched.intrinsics.shape[:2], -1)
-        from_depth = replace(self, layer=InnerLayer(self.layer))._from_depth
+        # One weak edge can upset a fit of the scales, which metric depth does not need.
+        first = SyncLayer("fixed" if self.kind == "metric" else "staged")
+        from_depth = replace(self, layer=InnerLayer(first))._from_depth
         from_views = replace(self, layer=InnerLayer(SyncLayer()))._from_views
         with torch.no_grad():
             for _ in self.progress([0], "Adjusting", 1):

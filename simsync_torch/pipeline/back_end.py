@@ -19,6 +19,7 @@ from simsync_torch.scene.parts import explain
 from simsync_torch.scene.quality import Quality, assess
 from simsync_torch.scene.reconstruction import Reconstruction, View
 from simsync_torch.scene.recording import Frame
+from simsync_torch.scene.scenery import without_sky
 
 SPARE_SHARE = 0.1
 """A result is still trusted with this share of its frames left out."""
@@ -41,6 +42,8 @@ def solve_matched(matched: Matched, progress: Progress = silent) -> Reconstructi
     chain.seconds.lap("quality")
 
     frames, views = _frames(matched.frames, groups, outcome), _views(matched.views, outcome)
+    if model.adjust:
+        views = list(map(without_sky, views))
     solved, kept = solution.solved[0].numpy(), inliers[0].cpu().numpy()
     with_depth = (given.depth > 0)[given.ends[0]].all(-1).any(1).cpu().numpy() | (kind is None)
     reasons = explain(solved, views, matched.edges, with_depth, kept.sum(1) > 0)

@@ -16,11 +16,13 @@ from simsync_torch.geometry.lifting import Correspondences
 from simsync_torch.io.formats.bal import is_bal, read_bal
 from simsync_torch.matching.frozen import check_device
 from simsync_torch.model.simsync import NO_DEPTH, SimSync
+from simsync_torch.pipeline.effort import USUAL_MATCHES, needs_thorough_matching
 from simsync_torch.pipeline.observe import observe
 from simsync_torch.pipeline.settings import Settings
 from simsync_torch.progress import Progress, Stopwatch, silent
 from simsync_torch.scene.reconstruction import MatchedViews
 from simsync_torch.scene.recording import Frame, Recording
+from simsync_torch.scene.scenery import without_distractors
 from simsync_torch.sync.solve import check_size
 
 
@@ -82,7 +84,9 @@ def match_input(
     if out is not None:
         check_destination(recording, out)
     check_size(model.layer.solver, len(recording.frames))
-    model.matcher = settings.build_matcher([frame.name for frame in recording.frames], device)
+    thorough = settings.adjust and settings.matcher == "sift" and needs_thorough_matching(recording)
+    names = [frame.name for frame in recording.frames]
+    model.matcher = settings.build_matcher(names, device, thorough)
     if not recording.has_depth and settings.depth != NO_DEPTH:  # Last, since it may be a download.
         recording, settings = _with_network(recording, settings, model)
     model.eval().to(device)
@@ -94,7 +98,10 @@ def match_input(
     links = model.matcher.link([frame.features for frame in found], progress)
     seconds.lap("matching")
     problems = {index: frame.problem for index, frame in enumerate(found) if frame.problem}
-    read = recording.frames, recording.total_frames, [frame.view for frame in found], problems
+    views = [frame.view for frame in found]
+    if settings.adjust:
+        views = without_distractors(views, links.ignored)
+    read = recording.frames, recording.total_frames, views, problems
     graph = links.edges.numpy(), links.indices.numpy()
     return Matched(recording, *read, *graph, seconds, model, settings)
 
@@ -135,7 +142,8 @@ def _match_bal(settings: Settings, model: SimSync, seconds: Stopwatch) -> Matche
                 f"`{name}` does not apply to {settings.input}: a BAL file brings its own cameras, "
                 "depth and matches. Leave it out."
             )
-    most = check_count("max_matches", settings.max_matches, 3)
+    most = USUAL_MATCHES if settings.max_matches is None else settings.max_matches
+    most = check_count("max_matches", most, 3)
     problem = read_bal(settings.input)
     count = len(problem.cameras)
     chosen = range(count)[parse_frames(settings.frames or ":")]

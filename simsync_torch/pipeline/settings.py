@@ -13,6 +13,7 @@ from simsync_torch.io.formats.pairs import read_pairs
 from simsync_torch.matching.choices import build_matcher
 from simsync_torch.matching.frame_matcher import GRAPH_NAMES, FrameMatcher
 from simsync_torch.model.simsync import NO_DEPTH, SimSync
+from simsync_torch.pipeline.effort import THOROUGH_MATCHES, THOROUGH_SIFT, USUAL_MATCHES
 from simsync_torch.robust.filter import Method
 from simsync_torch.sync.layer import ScaleMode, Solver, SyncLayer
 
@@ -31,7 +32,7 @@ class Settings:
     graph: str = "auto"
     matcher: str = "sift"
     rank_by: str | None = None
-    max_matches: int = 400
+    max_matches: int | None = None
     robust: Method | None = None
     scale: ScaleMode | None = None
     scale_weight: float = 0.0
@@ -77,10 +78,14 @@ class Settings:
             )
         return read_pairs(self.graph, names)
 
-    def build_matcher(self, names: list[str], device: torch.device) -> FrameMatcher:
+    def build_matcher(
+        self, names: list[str], device: torch.device, thorough: bool = False
+    ) -> FrameMatcher:
+        usual = THOROUGH_MATCHES if thorough else USUAL_MATCHES
         return FrameMatcher(
-            build_matcher(self.matcher, device),
+            THOROUGH_SIFT if thorough else build_matcher(self.matcher, device),
             graph=self.build_graph(names),
-            max_matches=self.max_matches,
+            max_matches=usual if self.max_matches is None else self.max_matches,
             rank_by=self.rank_by,
+            scene_only=self.adjust,
         )

@@ -80,11 +80,14 @@ def gather_evidence(
     bundle, size, _ = start_bundle(matched, prior, solution, inliers, groups, metric)
     if not bundle.links.any():
         return None
-    seen, points = bundle.thinned(*bundle.tracks(steps=0))
-    for _ in range(2):
-        points = triangulate(bundle.problem(seen), bundle.cameras, points, steps=2)
-        bundle, fit = bundle.measuring(seen, points)
-    errors = segment_median(fit.errors_px, seen.item, batch, empty=torch.nan)
+    seen, points = bundle.tracks(steps=2)
+    bundle = bundle.measuring(seen, points)[0]
+    points = triangulate(bundle.problem(seen), bundle.cameras, points, steps=2)
+    errors = bundle.problem(seen).fit(bundle.cameras, points).errors_px
+    errors = segment_median(errors, seen.item, batch, empty=torch.nan)
+    seen, points = bundle.thinned(seen, points)
+    bundle = bundle.measuring(seen, points)[0]
+    points = triangulate(bundle.problem(seen), bundle.cameras, points, steps=1)
     explained = replace(bundle, inverse_depth=torch.zeros_like(bundle.inverse_depth)).explained()
     posed = bundle.active[edge_frames(matched)].all(-1, keepdim=True) & (matched.weights > 0)
 

@@ -15,7 +15,7 @@ from simsync_torch.scene.plausibility import off_centre, short_focal_length
 from simsync_torch.sync.solution import Solution
 
 # `python -m benchmarks.trust` measures what these limits let through, and what they refuse.
-MOST_REPROJECTION = 0.0012  # of the image's diagonal: a pixel at 640×480
+MOST_REPROJECTION = 0.0015  # of the image's diagonal: 1.2 pixels at 640×480
 LEAST_EXPLAINED = 0.6
 MOST_SHIFT, MOST_STD = 0.02, 0.03  # of the path's radius
 MOST_ROTATION_STD_DEG = 1.0
