@@ -9,8 +9,6 @@ from torch.nn.functional import gelu, interpolate
 
 LOG_DEPTH_LIMIT = 9.0
 """Depth stays within e^±9, so it is positive and finite even in half precision."""
-_POWER_GAIN = 20.0
-"""Adam moves each weight at one rate, and this one must keep up with the hundreds of a layer."""
 
 
 class DepthHead(nn.Module):
@@ -58,24 +56,14 @@ class DepthHead(nn.Module):
         return not self.get_parameter("merge.0.1.bias").any()
 
 
-class ConfidenceHead(nn.Module):
-    """1 / (v zᵖ), for a variance v that a second `DepthHead` predicts and a learnt power p.
+class ConfidenceHead(DepthHead):
+    """A second head, whose output is taken for a variance."""
 
-    Features alone would have to learn for each scene that far points are the uncertain ones.
-    """
-
-    def __init__(self, channels: Sequence[int], width: int, position: bool = False) -> None:
-        super().__init__()
-        self.variance = DepthHead(channels, width, position)
-        self.power = nn.Parameter(torch.zeros(()))
-
-    def forward(self, features: Sequence[Tensor], depth: Tensor) -> Tensor:
-        """Confidence [M, h, w] in depth [M, h, w], which is of the order of 1."""
-        # At the features' resolution, which halves the cost.
-        coarse = self.variance(features, features[0].shape[-2:]).log()
-        log_variance = interpolate(coarse[:, None], depth.shape[-2:], mode="bilinear")[:, 0]
-        log_depth = depth.detach().log().nan_to_num().clamp(-LOG_DEPTH_LIMIT, LOG_DEPTH_LIMIT)
-        return (-log_variance - _POWER_GAIN * self.power * log_depth).exp()
+    def forward(self, features: Sequence[Tensor], size: tuple[int, int]) -> Tensor:
+        """Confidence [M, *size]. It is found at the features' resolution, at half the cost."""
+        rows, columns = features[0].shape[-2:]
+        variance = super().forward(features, (rows, columns))
+        return 1 / interpolate(variance.log()[:, None], size, mode="bilinear")[:, 0].exp()
 
 
 def _normalised_conv(inputs: int, outputs: int, kernel: int) -> nn.Sequential:

@@ -14,7 +14,7 @@ from torch.nn.functional import avg_pool2d
 
 from simsync_torch.depth import hub
 from simsync_torch.depth.head import ConfidenceHead
-from simsync_torch.depth.kinds import DepthKind, to_depth
+from simsync_torch.depth.kinds import DepthKind
 from simsync_torch.depth.preprocessing import Preprocessing
 from simsync_torch.errors import SimSyncError
 
@@ -152,8 +152,7 @@ class HuggingFaceDepth(nn.Module):
         with _outputs_of(self.model.neck.fusion_stage) as fused:
             maps = predict()
         finest = avg_pool2d(torch.cat([levels[-1] for levels in fused]), 2, ceil_mode=True)
-        depth = to_depth(maps.float(), self.depth_kind).clamp_min(torch.finfo(torch.float32).tiny)
-        confidence = self.confidence_head([finest], depth / depth.mean((1, 2), keepdim=True))
+        confidence = self.confidence_head([finest], maps.shape[-2:])
         # In the logarithm, resampling cannot overshoot to below zero.
         return {"depth": cropped(maps), "confidence": cropped(confidence.log()).exp()}
 

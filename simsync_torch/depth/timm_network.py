@@ -111,7 +111,7 @@ class TimmDepth(nn.Module):
         depth = self.unit * self.head(features, size)
         if not hasattr(self, "confidence_head"):
             return depth
-        return {"depth": depth, "confidence": self.confidence_head(features, depth / self.unit)}
+        return {"depth": depth, "confidence": self.confidence_head(features, size)}
 
     def add_confidence(self) -> None:
         """Add a head for confidence, on the same features."""
