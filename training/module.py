@@ -51,6 +51,7 @@ class SimSyncModule(LightningModule):
         adjust: adjust each clip, and triangulate from those poses in place of a reference.
         triangulation_weight: of the loss against the depth at which the matches' rays meet.
         pose_weight: of the loss against reference poses.
+        rotation_weight: of rotations within that loss.
         reprojection_weight: of the loss that needs no labels.
         depth_weight: of the scale-invariant loss against reference depth.
         anchor_weight: of the pull towards the network that training started from.
@@ -80,6 +81,7 @@ class SimSyncModule(LightningModule):
         adjust: bool = False,
         triangulation_weight: float = 0.0,
         pose_weight: float = 1.0,
+        rotation_weight: float = 10.0,
         reprojection_weight: float = 0.0,
         depth_weight: float = 0.0,
         anchor_weight: float = 0.0,
@@ -108,7 +110,8 @@ class SimSyncModule(LightningModule):
             "depth": depth_weight,
             "anchor": anchor_weight,
         }
-        self._objective = Objective({k: w for k, w in weights.items() if w > 0}, metric, adjust)
+        weights = {name: weight for name, weight in weights.items() if weight > 0}
+        self._objective = Objective(weights, rotation_weight, metric, adjust)
 
         network = _network(depth, pretrained, resolution, position, confidence)
         encoder = encoder_of(network)

@@ -13,9 +13,10 @@ from simsync_training.data import ClipDataModule
 
 @dataclass(frozen=True)
 class Objective:
-    """The losses whose weight is above 0. `metric` and `adjust` are those of `SimSyncModule`."""
+    """The losses whose weight is above 0. The other settings are those of `SimSyncModule`."""
 
     weights: dict[str, float]
+    rotation_weight: float
     metric: bool
     adjust: bool
 
@@ -35,7 +36,9 @@ class Objective:
         """Each loss before weighting, for z-depth [B, N, h, w] of the network and its anchor."""
         terms = {}
         if estimate is not None and "pose" in self.weights:
-            terms["pose"] = losses.pose_loss(estimate, batch.true_poses, metric=self.metric)
+            terms["pose"] = losses.pose_loss(
+                estimate, batch.true_poses, rotation_weight=self.rotation_weight, metric=self.metric
+            )
         if estimate is not None and "triangulation" in self.weights:
             poses = None if self.adjust else batch.true_poses
             terms["triangulation"] = losses.triangulation_loss(estimate, poses, metric=self.metric)
