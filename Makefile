@@ -1,13 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST := .venv-oldest
 
-.PHONY: demo test lint
+.PHONY: demo test test-oldest lint
 
 demo: .venv/.runtime
 	$(BIN)/simsync demo
 
 test: .venv/.dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+
+# TESTS are pytest's arguments. With VENV_FLAGS=--system-site-packages, PYTHON's own PyTorch is used.
+test-oldest: $(OLDEST)/.dev
+	$(OLDEST)/bin/python -m pytest $(TESTS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -26,3 +31,10 @@ $(BIN)/pip:
 .venv/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --no-compile -e ".[dev]"
 	touch $@ .venv/.runtime
+
+$(OLDEST)/.dev: pyproject.toml
+	$(PYTHON) -m venv $(VENV_FLAGS) $(OLDEST)
+	$(PYTHON) .ci/oldest > $(OLDEST)/constraints.txt
+	$(OLDEST)/bin/pip install --no-compile -c $(OLDEST)/constraints.txt -e .
+	$(OLDEST)/bin/pip install --no-compile -c $(OLDEST)/constraints.txt evo hypothesis plyfile pytest
+	touch $@
