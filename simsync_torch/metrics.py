@@ -15,6 +15,7 @@ from simsync_torch.errors import SimSyncError
 from simsync_torch.geometry.rotations import nearest_rotation, rotation_angle
 from simsync_torch.geometry.transforms import Similarity, invert, rigid
 from simsync_torch.geometry.umeyama import umeyama
+from simsync_torch.robust.portable import masked_median
 
 Alignment = Literal["similarity", "paper"]
 
@@ -119,7 +120,7 @@ def abs_rel(depth: Tensor, true_depth: Tensor) -> Tensor:
     both = torch.stack([maps.reshape(true_depth.shape), true_depth.detach().to(maps)]).flatten(-2)
     both = both.where((both.isfinite() & (both > 0)).all(0), torch.nan)
     # Dividing each map by its own median leaves the ratio s d / d* as it is.
-    estimate, truth = both / both.nanmedian(-1, keepdim=True).values
+    estimate, truth = both / masked_median(both, ~both.isnan())
     return (estimate / truth - 1).abs().nanmean(-1)
 
 

@@ -10,11 +10,12 @@ _NO_DETERMINISTIC_KERNEL = (
     *("avg_pool3d_backward", "_adaptive_avg_pool2d_backward", "_adaptive_avg_pool3d_backward"),
     *("adaptive_max_pool2d_backward", "max_pool3d_with_indices_backward", "fractional_max_pool"),
     *("max_unpool", "upsample_linear1d_backward", "upsample_bicubic2d_backward"),
-    *("upsample_bilinear2d_backward", "upsample_trilinear3d_backward", "_upsample_bi"),
+    *("upsample_bilinear2d_backward", "upsample_trilinear3d_backward"),
+    *("_upsample_bilinear2d_aa_backward", "_upsample_bicubic2d_aa_backward"),
     *("reflection_pad1d_backward", "reflection_pad2d_backward", "reflection_pad3d_backward"),
     *("nll_loss2d", "_ctc_loss_backward", "_embedding_bag", "put", "histc", "bincount"),
     *("kthvalue", "median.dim", "nanmedian.dim", "grid_sampler_2d_backward"),
-    *("grid_sampler_3d_backward", "scatter_reduce", "index_reduce"),
+    *("grid_sampler_3d_backward", "scatter_prod", "index_reduce"),
 )
 _PRODUCTS = ("mm.", "bmm.", "addmm.", "baddbmm.", "mv.", "addmv.", "dot.")
 
@@ -27,7 +28,10 @@ class Operators(TorchDispatchMode):
         self.seen = set()
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.seen.add((function.__name__, getattr(args[0], "dtype", None) if args else None))
+        name = function.__name__
+        if name.startswith("scatter_reduce") and "prod" in args[4:]:
+            name = "scatter_prod"  # The other reductions are deterministic.
+        self.seen.add((name, getattr(args[0], "dtype", None) if args else None))
         return function(*args, **(kwargs or {}))
 
     def nondeterministic(self):
