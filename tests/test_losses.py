@@ -1,6 +1,7 @@
 """The losses, on solutions that are made by hand."""
 
 import math
+import warnings
 from contextlib import nullcontext
 from dataclasses import replace
 
@@ -96,6 +97,16 @@ def test_an_estimate_that_never_moves_pays_in_full():
     loss = pose_loss(solution(poses), truth)
     assert 0.8 < loss <= 1
     gradient(loss, poses)
+
+
+def test_a_translation_term_that_fades_away_is_named():
+    truth = trajectory()
+    creeping = solution(scaled(trajectory(seed=1), 1e-3))
+    with pytest.warns(SimSyncWarning, match="estimate hardly moves"):
+        faded = pose_loss(creeping, truth, rotation_weight=0, scene_depth=4.0)
+    with warnings.catch_warnings(action="error"):
+        assert pose_loss(creeping, truth, rotation_weight=0, scene_depth=4e-3) > 1000 * faded
+        assert pose_loss(creeping, truth, rotation_weight=0, scene_depth=4.0, metric=True) > 0.8
 
 
 @pytest.mark.filterwarnings("ignore:pose_loss compares only rotations")
@@ -375,6 +386,7 @@ def test_adjustment_alone_points_flat_depth_towards_the_truth():
     assert (pull * needed).sum() > 0.7 * (pull * needed).abs().sum()
 
 
+@pytest.mark.filterwarnings("ignore:pose_loss compares only rotations")
 @pytest.mark.parametrize("metric", [False, True])
 def test_a_still_clip_with_noise_has_no_gradient_that_dwarfs_a_moving_ones(metric):
     room = render_room(4, size=(120, 160))

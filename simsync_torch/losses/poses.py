@@ -24,6 +24,8 @@ _STILL_ULPS = 8
 """A camera that moves by fewer units in the last place of its coordinates stands still."""
 _LEAST_TRAVEL = 0.02
 """Of the scene's depth: ten pixels of parallax at a focal length of 500."""
+_FADED = 0.1
+"""A translation term with less than this share of its weight is as good as dropped."""
 
 
 def pose_loss(
@@ -43,8 +45,8 @@ def pose_loss(
     Up to 64 frames all pairs count, and beyond that those 1, 2, 4, 8, … frames apart.
 
     The steps of a camera that hardly moves are noise, which 1 / σ would blow up. So the first term
-    fades as σ falls below 2% of the scene's depth. A reference that shows no motion at all leaves
-    only the rotations, with a warning.
+    fades as σ falls below 2% of the scene's depth. Where little of it is left, or the reference
+    shows no motion at all, a warning says that only the rotations count.
 
     Args:
         solution: of a `SyncLayer` or a `SimSync`.
@@ -69,12 +71,12 @@ def pose_loss(
         least = _LEAST_TRAVEL * _scene_depth(solution, scene_depth)
         unit = true_travel.maximum(least) if metric else true_travel
         resolved = unit > _STILL_ULPS * round_off[..., None, None]
-        _warn_if_dropped(~resolved & pairs)
+        fade = torch.ones_like(unit) if metric else _fade(travel, least)
+        _warn_if_dropped(pairs, resolved, fade)
 
         if metric:
             errors = smooth_norm(_divide(steps - true_steps, unit))
         else:
-            fade = torch.where(travel < least, (travel / least).square(), 1).detach()
             errors = fade * smooth_norm(_divide(steps, travel) - _divide(true_steps, unit))
         chords = smooth_norm((rotations - true_rotations).flatten(-2))
         return mean_of_means(resolved * errors + rotation_weight * chords / math.sqrt(2), pairs)
@@ -92,15 +94,27 @@ def _scene_depth(solution: Solution, given: float | None) -> Tensor:
     return torch.where(nearness > 0, 1 / nearness, 0).to(solution.poses)[..., None, None]
 
 
-def _warn_if_dropped(dropped: Tensor) -> None:
-    if dropped.any():
-        warnings.warn(
-            "pose_loss compares only rotations in a clip whose reference moves no more than its "
-            "round-off. Either that camera stands still, or `true_poses` lie so far from the "
-            "origin that they lost their precision: then keep them in float64 throughout.",
-            SimSyncWarning,
-            stacklevel=3,
+@torch.no_grad()
+def _fade(travel: Tensor, least: Tensor) -> Tensor:
+    return torch.where(travel < least, (travel / least).square(), 1)
+
+
+def _warn_if_dropped(pairs: Tensor, resolved: Tensor, fade: Tensor) -> None:
+    if not (dropped := pairs & (~resolved | (fade < _FADED))).any():
+        return
+    if (dropped & ~resolved).any():
+        cause = (
+            "whose reference moves no more than its round-off. Either that camera stands still, "
+            "or `true_poses` lie so far from the origin that they lost their precision: then keep "
+            "them in float64 throughout."
         )
+    else:
+        cause = (
+            "whose estimate hardly moves. If the camera does move, take frames that are farther "
+            "apart, mask what travels with it, or give `metric=True`."
+        )
+    message = f"pose_loss compares only rotations in a clip {cause}"
+    warnings.warn(message, SimSyncWarning, stacklevel=3)
 
 
 def _partners(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
