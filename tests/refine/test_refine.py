@@ -83,7 +83,7 @@ def test_refinement_recovers_poses_and_depth_from_shifted_inverse_depth(scene, s
     assert refined.certificate.certified
     assert metrics.ate(refined.poses, room.poses) < metrics.ate(plain.poses, room.poses) / 3
     before, after = (metrics.abs_rel(e.depth, room.depth).mean() for e in (plain, refined))
-    assert after < before / (3 if scale == "staged" else 2)
+    assert after < before / 3
 
 
 @pytest.mark.parametrize("step", [0.15, 0.0005])
