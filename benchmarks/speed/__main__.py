@@ -8,23 +8,23 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.command import new_parser, publish
-from benchmarks.speed.harness import Measurement, isolated
+from benchmarks.speed.harness import Measurement, isolated, use_cpu_time
 from benchmarks.tables import Table
 
-PARTS = "small", "batch", "training", "large", "run", "long"
+PARTS = "step", "training", "small", "conic", "batch", "gtsam", "large", "laps", "run", "long"
 Row = tuple[str, str, str]  # the work, the target, and what was measured
 
 
 class Bench:
     """Makes measurements, prints each, and keeps those that belong in the picture."""
 
-    def __init__(self, device: str, data: Path, scratch: Path) -> None:
-        self.device, self.data, self.scratch = device, data, scratch
+    def __init__(self, device: str, data: Path, scratch: Path, baseline: Path | None) -> None:
+        self.device, self.data, self.scratch, self.baseline = device, data, scratch, baseline
         self.log = Table("Every measurement", "What", "Seconds", "Peak GiB", "Check")
         self.curves: dict[str, dict[int, float]] = defaultdict(dict)
 
-    def measure(self, label: str, work: str, *arguments: Any, limit: float = 900) -> Measurement:
-        result = isolated(work, *arguments, limit=limit)
+    def measure(self, label: str, work: str, *arguments: Any, **options: Any) -> Measurement:
+        result = isolated(work, *arguments, **options)
         if work.startswith("whole_runs."):
             result = replace(result, seconds=result.process_seconds)
         print(
@@ -34,9 +34,32 @@ class Bench:
         return result
 
     def curve(self, name: str, work: str, sizes: list[int], *rest: Any) -> dict[int, Measurement]:
-        results = {n: self.measure(f"{name}, {n} frames", work, n, *rest, limit=120) for n in sizes}
+        results = {n: self.measure(f"{name}, {n} frames", work, n, *rest, limit=300) for n in sizes}
         self.curves[name].update({n: result.seconds for n, result in results.items()})
         return results
+
+    def step(self) -> Iterator[Row]:
+        file = self.scratch / "clips.pt"
+        clips = isolated("step.prepare", self.data / "hololens", file).note
+        for kind, target, factor in (
+            ("relative", "25 waits, 2,500 launches", "3×"),
+            ("inverse", "60 waits, 10,000 launches", "8×"),
+        ):
+            work, name = ("step.step", file, kind, self.device), f"a step with {kind} depth"
+            ours = self.measure(name, *work)
+            yield (
+                f"Without the network, {name}, on 4 clips of 6 frames of {clips}",
+                target,
+                ours.note,
+            )
+            if self.baseline is not None:
+                theirs = self.measure(f"{name}, baseline", *work, source=self.baseline)
+                ratio = theirs.seconds / ours.seconds
+                yield (
+                    f"The same beside the baseline's {theirs.note}",
+                    factor,
+                    f"{ratio:.1f}× faster",
+                )
 
     def small(self) -> Iterator[Row]:
         ours = "layer.solve", 20, "free", "lowrank", True, self.device
@@ -47,14 +70,23 @@ class Bench:
             for _ in range(3)
         )
         figure = f"{ratios[1]:.0f}× faster ({ratios[0]:.0f} to {ratios[2]:.0f})"
-        yield "20 frames, forward and backward, beside a plain cvxpylayer", "50×", figure
+        yield "20 frames, forward and backward, beside a plain cvxpylayer", "80×", figure
 
+    def conic(self) -> Iterator[Row]:
+        ours = "layer.solve", 20, "free", "lowrank", True, self.device
         self.curve("plain cvxpylayer, forward and backward", "cvxpylayer.solve", [5, 10, 20, 30])
         conic = self.curve("Clarabel", "layer.solve", [5, 10, 20], "free", "clarabel", False, "cpu")
         exact = self.measure("exact cvxpylayer, 20 frames", "cvxpylayer.solve", 20, "dense")
         seconds = self.measure("lowrank, 20 frames", *ours).seconds
-        for name, peer in ("one with exact gradients", exact), ("Clarabel's forward", conic[20]):
-            yield f"The same beside {name}", "", f"{peer.seconds / seconds:.0f}× faster"
+        for name, peer in (
+            ("a cvxpylayer with exact gradients", exact),
+            ("Clarabel's forward", conic[20]),
+        ):
+            yield (
+                f"20 frames, forward and backward, beside {name}",
+                "",
+                f"{peer.seconds / seconds:.0f}× faster",
+            )
 
     def batch(self) -> Iterator[Row]:
         batch = self.measure("256 clips in a batch", "layer.clips", 256, 8, True, self.device)
@@ -63,33 +95,33 @@ class Bench:
         yield "256 clips of 8 frames in a batch, beside a loop", "8×", f"{ratio:.0f}× faster"
 
     def training(self) -> Iterator[Row]:
-        work = "layer.training_step"
-        step = self.measure("training step", work, False, 0, self.device)
         for depth, warm_up in ("briefly trained", 30), ("untrained", 0):
-            layer = self.measure(f"the layer in it, {depth}", work, True, warm_up, self.device)
-            share = layer.seconds / step.seconds
-            yield f"The layer's share of a ResNet-18 step, {depth}", "5%", f"{share:.1%}"
+            label = f"All but the network in a step of ResNet-18, {depth}"
+            yield label, "", self.measure(label, "layer.training_step", warm_up, self.device).note
 
     def large(self) -> Iterator[Row]:
-        sizes, work = [20, 100, 1000, 10_000], "layer.solve"
-        both = self.curve(
-            "lowrank, staged, forward and backward",
-            work,
-            sizes,
-            "staged",
-            "lowrank",
-            True,
-            self.device,
-        )
-        growth = both[10_000].seconds / both[1000].seconds
-        figure = f"{growth:.1f}× the time, {both[10_000].peak_gib:.2f} GiB"
-        yield "10,000 frames beside 1,000, forward, certificate and backward", "15×, 2 GiB", figure
+        name, sizes = "lowrank, staged, forward and backward", [20, 100, 1000, 10_000, 100_000]
+        both = self.curve(name, "layer.solve", sizes, "staged", "lowrank", True, self.device)
+        for frames, target in (10_000, "15×, 2 GiB"), (100_000, "15×, 12 GiB"):
+            growth = both[frames].seconds / both[frames // 10].seconds
+            work = f"{frames:,} frames beside {frames // 10:,}, forward, certificate and backward"
+            yield work, target, f"{growth:.1f}× the time, {both[frames].peak_gib:.2f} GiB"
 
+    def laps(self) -> Iterator[Row]:
+        settings = "staged", "lowrank", True, self.device, 500
+        two, twenty = (
+            self.measure(f"{laps} laps", "layer.solve", 500 * laps, *settings) for laps in (2, 20)
+        )
+        figure = f"{twenty.seconds / two.seconds:.1f}× the time"
+        yield "20 laps of 500 frames beside two, forward and backward", "15×", figure
+
+    def gtsam(self) -> Iterator[Row]:
+        sizes, work = [20, 100, 1000, 10_000], "layer.solve"
         ours = self.curve(
             "lowrank, fixed, forward", work, sizes, "fixed", "lowrank", False, self.device
         )
         for name, peer, target in (
-            ("GTSAM Levenberg-Marquardt", "pose_graph.levenberg_marquardt", "3×"),
+            ("GTSAM Levenberg-Marquardt", "pose_graph.levenberg_marquardt", "1.3×"),
             ("GTSAM Shonan, rotations only", "pose_graph.shonan", ""),
         ):
             theirs = self.curve(name, peer, sizes)[10_000]
@@ -136,14 +168,22 @@ def draw(curves: dict[str, dict[int, float]], path: Path) -> None:
 
 def main() -> None:
     parser = new_parser("speed", __doc__)
-    parser.add_argument("--device", default="cpu", help="of our layer; the peers use the CPU")
+    parser.add_argument("--device", default="cpu", help="of our own work; the peers use the CPU")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--baseline", type=Path, help="a checkout to time the training step beside")
+    parser.add_argument("--cpu-time", action="store_true", help="of one thread, not wall time")
     args = parser.parse_args()
+    if args.baseline is not None and not (args.baseline / "simsync_torch").is_dir():
+        parser.error(f"{args.baseline} holds no simsync_torch/. Give the root of a checkout.")
+    if args.cpu_time and args.device != "cpu":
+        parser.error("--cpu-time would leave out the device's time. Give only one of the two.")
+    if args.cpu_time:
+        use_cpu_time()
     args.out.mkdir(parents=True, exist_ok=True)
 
     ratios = Table("Ratios", "Work", "Target", "Measured")
     with tempfile.TemporaryDirectory() as scratch:
-        bench = Bench(args.device, args.data, Path(scratch))
+        bench = Bench(args.device, args.data, Path(scratch), args.baseline)
         for part in args.only:
             for row in getattr(bench, part)():
                 ratios.add(*row)

@@ -15,13 +15,13 @@ from simsync_torch.synthetic.room import render_room
 LAP = 200
 
 
-def problem(frames: int, seed: int = 0) -> Simulation:
+def problem(frames: int, seed: int = 0, lap: int = LAP) -> Simulation:
     """The paper's circle at σ = 0.01, with 50 matches an edge and unit scales.
 
-    Frames pair with their next two. Beyond 200 frames the camera runs further laps, and every
+    Frames pair with their next two. Beyond `lap` frames the camera runs further laps, and every
     tenth frame closes a loop with the lap before.
     """
-    laps = max(1, frames // LAP)
+    laps = max(1, frames // lap)
     return simulate("circle", frames, matches=50, num_points=60, laps=laps, seed=seed)
 
 
@@ -34,10 +34,10 @@ def loss(poses: Tensor) -> Tensor:
 
 
 def solve(
-    frames: int, scale: ScaleMode, solver: Solver, backward: bool, device: str
+    frames: int, scale: ScaleMode, solver: Solver, backward: bool, device: str, lap: int = LAP
 ) -> Measurement:
     """From matches to certified poses, and perhaps back to the matches."""
-    truth = problem(frames)
+    truth = problem(frames, lap=lap)
     points, *rest = (part.to(device) for part in truth.inputs)
     points.requires_grad_(backward)
     layer = ss.SyncLayer(scale, solver=solver)
@@ -66,8 +66,8 @@ def clips(count: int, frames: int, batched: bool, device: str) -> Measurement:
     return Measurement(median_seconds(work, device))
 
 
-def training_step(only_layer: bool, warm_up: int, device: str) -> Measurement:
-    """One step of ResNet-18 on 4 clips of 6 frames at 320×256, or the layer's part of it.
+def training_step(warm_up: int, device: str) -> Measurement:
+    """One step of ResNet-18 on 4 clips of 6 frames at 320×256, less the network's own passes.
 
     Args:
         warm_up: steps of training on true depth first. Without them the depth is nearly flat,
@@ -91,19 +91,23 @@ def training_step(only_layer: bool, warm_up: int, device: str) -> Measurement:
         ).backward()
         optimiser.step()
     optimiser.param_groups[0]["lr"] = 0  # Every timed step then solves the same problems.
-    intrinsics, matches, seen = rooms[0].intrinsics.to(device), model.match(images), []
-    model.layer.register_forward_hook(lambda _, inputs, output: seen.append((inputs, output)))
+    network, intrinsics, matches = (
+        model.network,
+        rooms[0].intrinsics.to(device),
+        model.match(images),
+    )
 
     def step() -> None:
         optimiser.zero_grad()
         ss.losses.pose_loss(model(images, intrinsics, matches), poses).backward()
         optimiser.step()
 
-    if not only_layer:
-        return Measurement(median_seconds(step, device, budget=5))
-    step()
-    (points_i, points_j, *rest), solution = seen[0]
-    points, layer = [p.detach().requires_grad_() for p in (points_i, points_j)], ss.SyncLayer()
-    rest = [part.detach() for part in rest]
-    seconds = median_seconds(lambda: loss(layer(*points, *rest).poses).backward(), device)
-    return Measurement(seconds, f"{solution.certificate.certified.sum()} of 4 certified")
+    with torch.no_grad():
+        maps = network(images.flatten(0, 1) / 255).unflatten(0, images.shape[:2])
+
+    def rest() -> None:
+        out = model(images, intrinsics, matches, maps.clone().requires_grad_())
+        ss.losses.pose_loss(out, poses).backward()
+
+    whole, seconds = median_seconds(step, device), median_seconds(rest, device, budget=1)
+    return Measurement(seconds, f"{seconds / whole:.1%} of {whole:.2f} s")

@@ -1,0 +1,53 @@
+"""A training step without its network. It uses only names that every release has."""
+
+import warnings
+from pathlib import Path
+
+import torch
+from torch.nn.functional import interpolate
+
+import simsync_torch as ss
+from benchmarks.speed.counting import count
+from benchmarks.speed.harness import Measurement, median_seconds
+
+CLIPS, FRAMES = 4, 6
+
+
+def prepare(recording: Path, file: Path) -> Measurement:
+    """Save matched clips, with depth that is bent by up to 10% as a network's is."""
+    from simsync_torch.datasets.opening import open_recording
+    from simsync_torch.synthetic.room import render_room
+
+    if recording.is_dir():
+        source, frames = open_recording(recording), range(CLIPS * FRAMES)
+        images = torch.stack([torch.tensor(source.image(n)).permute(2, 0, 1) for n in frames])
+        depth = torch.stack([torch.as_tensor(source.depth(n)).float() for n in frames])
+        poses = torch.from_numpy(source.reference_poses()[frames]).float()
+        camera = source.frames[0].camera
+        assert camera is not None
+        intrinsics, note = torch.from_numpy(camera.matrix).float(), recording.name
+    else:
+        room, note = render_room(CLIPS * FRAMES, size=(360, 540)), "a rendered room"
+        images, depth, poses, intrinsics = room.images, room.depth, room.poses, room.intrinsics
+    images, depth, poses = (x.unflatten(0, (CLIPS, FRAMES)) for x in (images, depth, poses))
+    bend = 0.9 + 0.2 * torch.rand(CLIPS, FRAMES, 3, 4, generator=torch.Generator().manual_seed(0))
+    depth = depth * interpolate(bend, depth.shape[-2:], mode="bicubic")
+    torch.save([images, intrinsics, depth, poses, *vars(ss.SimSync().match(images)).values()], file)
+    return Measurement(float("nan"), note)
+
+
+def step(file: Path, kind: str, device: str) -> Measurement:
+    """From maps of this kind through the pose loss and back, with default settings."""
+    warnings.simplefilter("ignore", ss.SimSyncWarning)
+    images, intrinsics, maps, poses, *parts = torch.load(file, map_location=device)
+    if kind == "inverse":
+        maps = torch.where(maps > 0, 1 / maps - 0.1, torch.nan)
+    model, matches, losses = ss.SimSync(depth_kind=kind), ss.Matches(*parts), []
+
+    def work() -> None:
+        out = model(images, intrinsics, matches, maps.clone().requires_grad_())
+        losses[:] = [ss.losses.pose_loss(out, poses)]
+        losses[0].backward()
+
+    seconds = median_seconds(work, device)
+    return Measurement(seconds, f"{count(work)}; loss {losses[0].item():.3f}")
