@@ -30,7 +30,7 @@ class Matches(Record):
     def __getitem__(self, index: Index) -> Self:
         # The clips of a batch may share one [E, 2] list of edges.
         edges = self.edges.expand(*self.weights.shape[:-1], 2)
-        return Record.__getitem__(replace(self, edges=edges), index)  # type: ignore[return-value]
+        return Record.__getitem__(replace(self, edges=edges), index)
 
     def _batch_size(self) -> int | None:
         return len(self.weights) if self.weights.ndim > 2 else None

@@ -55,7 +55,7 @@ class Chain:
     def _from_depth(self, matched: Correspondences) -> Outcome:
         lifted, correction = lift(matched), None
         if steps := self.refinement_steps:
-            correction = fit_correction(lifted, self.layer, self.robust, steps, self.progress)
+            correction = fit_correction(lifted, self.layer, self.robust, self.refine, self.progress)
             lifted = correction.matches(lifted)
         selection = self.robust(lifted, self.layer, metric=self.kind == "metric")
         lifted = replace(lifted, weights=lifted.weights * selection.weights)

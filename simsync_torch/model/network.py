@@ -36,7 +36,7 @@ def read_output(output: object, count: int) -> tuple[Tensor, Tensor | None]:
         output, confidence = maps, parts.get("confidence")
     if confidence is not None:
         confidence = batch_maps("The depth network's confidence", confidence, (count,))
-    return batch_maps("The depth network's output", output, (count,)), confidence  # type: ignore[arg-type]
+    return batch_maps("The depth network's output", output, (count,)), confidence
 
 
 def predict_maps(

@@ -22,16 +22,18 @@ def sample_matches(
     """What the chain needs of a batch. The maps are [B, N, h, w], each at any resolution."""
     edges, dtype = matches.edges, intrinsics.dtype
     pixels = matches.keypoints_i.to(dtype), matches.keypoints_j.to(dtype)
-    weights, ends = matches.weights.to(dtype), list(zip(edges.unbind(-1), pixels, strict=True))
-    z_i, z_j = (sample_depth(depth, *end, image_size) for end in ends)
+    # Both ends are read at once: each reading of a map costs a gradient as large as the map.
+    at = edges.flatten(1), torch.stack(pixels, dim=2).flatten(1, 2), image_size
+    weights, by_end = matches.weights.to(dtype), (edges.shape[1], 2)
+    z_i, z_j = sample_depth(depth, *at).unflatten(1, by_end).unbind(2)
     if masks is not None:
-        seen_i, seen_j = (sample_masks(masks, *end, image_size).to(dtype) for end in ends)
-        weights = weights * seen_i.minimum(seen_j).nan_to_num().clamp(0, 1)
+        seen = sample_masks(masks, *at).to(dtype).unflatten(1, by_end)
+        weights = weights * torch.minimum(*seen.unbind(2)).nan_to_num().clamp(0, 1)
     sizes = intrinsics.new_tensor(image_size).expand(*intrinsics.shape[:2], 2)
     matched = Correspondences.from_pairs(
         pixels, (z_i, z_j), edges, weights, intrinsics, sizes, edges.new_tensor(lengths)
     )
     if confidence is None:
         return matched
-    both = [sample_confidence(confidence, *end, image_size) for end in ends]
-    return replace(matched, confidence=torch.stack(both, -1).flatten())
+    trust = sample_confidence(confidence, *at).unflatten(1, by_end)
+    return replace(matched, confidence=trust.mT.flatten())

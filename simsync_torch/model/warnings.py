@@ -38,12 +38,13 @@ def warn_once(
     if images.is_floating_point():  # With the slack of the matcher's own check.
         values = images.reshape(len(present), -1, *images.shape[-2:])[..., ::4, ::4]
         signs["range"] = ~((values - 0.5).abs().amax((1, 2, 3)) <= 1)
-    if depth is not None:
-        real = torch.arange(depth.shape[1], device=depth.device) < present[:, None]
-        signs["flat"] = 2 * (is_flat(depth) & real).sum(1) > present
+    if depth is not None:  # A few pixels clear nearly all maps, at a fraction of the cost.
+        signs["flat"] = _mostly_flat(depth[..., ::8, ::8], present)
     if out.adjusted is not None:
         signs["failed"] = ~out.adjusted & (out.solved.sum(1) > 1)
     found = dict(zip(signs, torch.stack(list(signs.values())).cpu().numpy(), strict=True))
+    if depth is not None and "flat" not in said and found["flat"].any():
+        found["flat"] = _mostly_flat(depth, present).cpu().numpy()
     found["centre"] &= ~found["focal"]
     if "centre" not in said and found["centre"].any():
         found["centre"] &= ~out.quality.trusted.cpu().numpy()
@@ -53,3 +54,8 @@ def warn_once(
             where = f" (Clip {clips.argmax()} is the first.)" * (len(clips) > 1)
             message = f"{_MESSAGES[cause]}{where} Check `quality`: this is said only once."
             warnings.warn(message, SimSyncWarning, stacklevel=3)
+
+
+def _mostly_flat(depth: Tensor, num_frames: Tensor) -> Tensor:
+    real = torch.arange(depth.shape[1], device=depth.device) < num_frames[:, None]
+    return 2 * (is_flat(depth) & real).sum(1) > num_frames

@@ -7,6 +7,7 @@ import torch
 from torch.nn.functional import interpolate
 
 import simsync_torch as ss
+from benchmarks.speed.counting import count
 from simsync_torch.synthetic.room import render_room
 from support.outliers import as_lifted, band, corridor, observe
 from support.tracing import Operators, tf32
@@ -67,3 +68,25 @@ def test_the_filter_needs_neither_float64_nor_eigh_which_mps_lacks(method, frame
         selection = ss.robust.OutlierFilter(method)(lifted, ss.SyncLayer())
     assert selection.inliers[..., 35:].float().mean() > 0.9
     assert not [name for name, dtype in operators.seen if "eig" in name or dtype == torch.float64]
+
+
+@pytest.mark.parametrize(
+    ("kind", "waits", "launches"), [("relative", 25, 2500), ("inverse", 60, 10_000)]
+)
+def test_a_step_launches_little_and_seldom_waits(scene, kind, waits, launches):
+    def step():
+        ss.losses.pose_loss(estimate(scene, kind, None)[0], scene[0].poses).backward()
+
+    counts = count(step)
+    assert 0 < counts.waits <= waits
+    assert 0 < counts.launches <= launches
+
+
+@pytest.mark.filterwarnings("error::simsync_torch.SimSyncWarning")
+def test_depth_that_a_coarse_look_misses_is_not_called_flat(scene):
+    room, matches = scene
+    depth = room.depth.clone()
+    depth[:, ::8, ::8] = 0
+    assert ss.SimSync()(room.images, room.intrinsics, matches, depth).solved.all()
+    with pytest.warns(ss.SimSyncWarning, match="constant or empty"):
+        ss.SimSync()(room.images, room.intrinsics, matches, torch.ones_like(depth))
