@@ -22,6 +22,7 @@ class Measurement:
     note: str = ""  # accuracy, so that a fast wrong answer shows
     peak_gib: float = float("nan")  # of the whole process, its imports and inputs included
     process_seconds: float = float("nan")
+    value: float = float("nan")  # a result that another measurement is held to
 
 
 def use_cpu_time() -> None:
@@ -68,9 +69,12 @@ def _report(sender: Connection, work: str, arguments: tuple[Any, ...], source: P
     sender.send(replace(measurement, peak_gib=peak_gib, process_seconds=time.process_time()))
 
 
+def clock() -> float:
+    return time.process_time() if _CPU_TIME in os.environ else time.perf_counter()
+
+
 def median_seconds(work: Callable[[], object], device: str = "cpu", budget: float = 2.0) -> float:
     """The median of as many runs as fit the budget. A quick first run only warms up."""
-    clock = time.process_time if _CPU_TIME in os.environ else time.perf_counter
 
     def once() -> float:
         start = clock()
