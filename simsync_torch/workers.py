@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
@@ -52,3 +53,13 @@ def single_threaded_blas() -> Iterator[None]:
 def _blas() -> ThreadpoolController:
     # An OpenBLAS built on OpenMP would pass the limit on to PyTorch.
     return ThreadpoolController().select(threading_layer="pthreads")
+
+
+@cache
+def keep_heap_warm() -> None:
+    """Allocate and free one large block, which is never touched.
+
+    glibc keeps freed memory up to twice the largest block that it has seen. Otherwise it hands
+    each step's arrays back to the system, and page faults take a third of the time or more.
+    """
+    np.empty(31 << 20, np.uint8)

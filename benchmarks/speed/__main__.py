@@ -11,7 +11,10 @@ from benchmarks.command import new_parser, publish
 from benchmarks.speed.harness import Measurement, isolated, use_cpu_time
 from benchmarks.tables import Table
 
-PARTS = "step", "training", "small", "conic", "batch", "gtsam", "large", "laps", "run", "long"
+PARTS = (
+    *("step", "training", "small", "conic", "batch", "gtsam"),
+    *("large", "laps", "ceres", "run", "long"),
+)
 Row = tuple[str, str, str]  # the work, the target, and what was measured
 
 
@@ -128,6 +131,20 @@ class Bench:
             ratio = ours[10_000].seconds / theirs.seconds
             figure = f"{ratio:.2f}× its time" if ratio > 0 else f"the peer {theirs.note}"
             yield f"10,000 frames, forward and certificate, beside {name}", target, figure
+
+    def ceres(self) -> Iterator[Row]:
+        work, files = "beside Ceres, to the same cost", sorted((self.data / "bal").glob("*.txt"))
+        if not files:
+            yield f"Adjustment {work}", "1×", f"skipped: {self.data / 'bal'} is absent"
+        for file in files:
+            peer = self.measure(f"Ceres, {file.stem}", "adjustment.peer", file)
+            label = f"adjustment, {file.stem}"
+            ours = self.measure(label, "adjustment.ours", file, peer.value, self.device)
+            yield (
+                f"Adjusting {file.stem} {work}",
+                "1×",
+                f"{peer.seconds / ours.seconds:.1f}× faster",
+            )
 
     def run(self) -> Iterator[Row]:
         work = "`simsync run` on freiburg1_xyz, beside pycolmap, which gets no depth"

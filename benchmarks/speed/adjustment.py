@@ -71,6 +71,7 @@ def ceres(
     scene, config = _to_colmap(problem, cameras, points), pycolmap.BundleAdjustmentConfig()
     for image in scene.images:
         config.add_image(image)
+    config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)  # as COLMAP does
     adjuster = pycolmap.create_default_bundle_adjuster(options, config, scene)
     start = clock()
     summary = adjuster.solve()
@@ -119,14 +120,17 @@ def ours(file: Path, cost: float, device: str) -> Measurement:
         return replace(rows, **{name: part.to(device) for name, part in vars(rows).items()})
 
     problem, cameras, points = read(file)
-    problem = Problem(*map(moved, (problem.observations, problem.loss)), problem.lens_groups.to(device))
+    problem = Problem(
+        *map(moved, (problem.observations, problem.loss)), problem.lens_groups.to(device)
+    )
     cameras, points = moved(cameras), moved(points)
 
     def solve(steps: int) -> tuple[Cameras, Points]:
         return minimise(problem, cameras, points, Termination(steps, 0))
 
     for steps in range(1, MOST_STEPS // 2):
-        if (reached := problem.cost(*solve(steps)).item()) <= cost:
+        found = solve(steps)
+        if (reached := problem.cost(found[0], problem.project(*found)).item()) <= cost:
             seconds = median_seconds(lambda: solve(steps), device)  # noqa: B023
             return Measurement(seconds, f"cost {reached:.1f} after {steps} steps")
     return Measurement(float("nan"), f"stopped at a cost of {reached:.1f}")

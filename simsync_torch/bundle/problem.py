@@ -9,16 +9,21 @@ f (eᵠ (1 + k1 |x|²) x − x̂) with x = y₀₁ / y₂, and one against its g
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from simsync_torch.bundle.lanes import apply, product, spread
 from simsync_torch.geometry.rotations import exp_rotation
 from simsync_torch.geometry.segments import segment_sum
 
 POSE, SCALE, LENS = slice(0, 6), 6, slice(7, 9)
 """A camera's unknowns: turn and shift in its own axes; s; and φ and k1, if any lens is unknown."""
+
+MOST_OBSERVATIONS = 1 << 17
+"""Points are fitted and triangulated in parts of about this size, which bounds the memory."""
 
 _SATURATION = 1e4
 """A squared residual counts up to this many squared widths. So does a point behind its camera."""
@@ -27,7 +32,7 @@ _SATURATION = 1e4
 class _Rows:
     """A dataclass whose tensors share their first dimension."""
 
-    def take(self, rows: Tensor) -> Self:
+    def take(self, rows: Tensor | slice) -> Self:
         return type(self)(*(part[rows] for part in vars(self).values()))
 
     def where(self, keep: Tensor, other: Self) -> Self:
@@ -48,7 +53,7 @@ class Cameras(_Rows):
         """Apply a step [F, 7] or [F, 9]."""
         return Cameras(
             self.rotations @ exp_rotation(step[:, :3]),
-            self.centres + _apply(self.rotations, step[:, 3:6]),
+            self.centres + (self.rotations @ step[:, 3:6, None])[..., 0],
             self.log_scales + step[:, SCALE],
             self.lens + step[:, LENS] if step.shape[1] > LENS.start else self.lens,
         )
@@ -102,16 +107,33 @@ class Fit:
 
     @property
     def errors_px(self) -> Tensor:
-        return self.residuals[:, :2].norm(dim=-1).where(self.visible, torch.inf)
+        u, v, _ = self.residuals.unbind(1)
+        return (u * u).addcmul_(v, v).sqrt_().where(self.visible, torch.inf)
+
+
+@dataclass(frozen=True)
+class Projection:
+    """A fit, with what its cost and its Jacobians share. Observations run along the last axis."""
+
+    fit: Fit
+    squares: Tensor  # [2, O] r² / c², in pixels and in depth
+    camera_from_world: Tensor  # [3, 3, O] Rᵀ
+    baseline: Tensor  # [3, O] o − c
+    y: Tensor  # [3, O]
+    x: Tensor  # [2, O]
+    zoom: Tensor  # [O] eᵠ
+    k1: Tensor  # [O]
+    depth: Tensor  # [O] eˢ z
+    inverse_ranges: Tensor  # [O] ρ
 
 
 @dataclass(frozen=True)
 class Linearisation:
     """Residuals and Jacobians, each row times the square root of its robust weight."""
 
-    residuals: Tensor  # [O, 3]
-    by_point: Tensor  # [O, 3, 3]
-    by_camera: Tensor  # [O, 3, d]
+    residuals: Tensor  # [3, O]
+    by_point: Tensor  # [3, 3, O]
+    by_camera: Tensor  # [3, d, O]
 
 
 @dataclass(frozen=True)
@@ -121,81 +143,84 @@ class Problem:
     lens_groups: Tensor  # [B, N] frames of one group share φ and k1; −1 holds them fixed
 
     def fit(self, cameras: Cameras, points: Points) -> Fit:
-        return self._project(cameras, points)[0]
+        count = len(self.observations.point)
+        if count <= MOST_OBSERVATIONS:
+            return self.project(cameras, points).fit
+        rows = (slice(n, n + MOST_OBSERVATIONS) for n in range(0, count, MOST_OBSERVATIONS))
+        parts = (replace(self, observations=self.observations.take(some)) for some in rows)
+        fits = (vars(part.fit(cameras, points)).values() for part in parts)
+        return Fit(*map(torch.cat, zip(*fits, strict=True)))
 
-    def costs(self, fit: Fit) -> Tensor:
+    def project(self, cameras: Cameras, points: Points) -> Projection:
+        seen, (rays, focal, widths, _) = self.observations, self._constants
+        lens = cameras.lens[:, 0].exp(), cameras.lens[:, 1], cameras.log_scales.exp()
+        by_frame = spread(seen.frame, cameras.rotations.mT.flatten(1), cameras.centres, *lens)
+        turns, centres, (zoom, k1, scales) = by_frame.split([9, 3, 3])
+        by_point = spread(seen.point, points.origins, points.directions, points.inverse_ranges)
+        origins, directions, (inverse_ranges,) = by_point.split([3, 3, 1])
+
+        turns, baseline = turns.unflatten(0, (3, 3)), origins - centres
+        y = apply(turns, directions.addcmul(inverse_ranges, baseline))
+        visible = y[2] > 1e-3 * _squared_norm(y).sqrt()
+        y = y.where(visible, 1)
+        x, inverse_depth, depth = y[:2] / y[2], inverse_ranges / y[2], scales * seen.depth
+        in_pixels = focal * (zoom * (1 + k1 * _squared_norm(x)) * x - rays)
+        against_depth = depth * inverse_depth - seen.depth.sign()
+        fit = Fit(torch.cat([in_pixels, against_depth[None]]).T, visible, inverse_depth)
+        squares = torch.stack([_squared_norm(in_pixels), against_depth.square()]) / widths
+        squares = squares.clamp_max(_SATURATION).where(visible, _SATURATION)
+        return Projection(fit, squares, turns, baseline, y, x, zoom, k1, depth, inverse_ranges)
+
+    def costs(self, at: Projection) -> Tensor:
         """[O] each observation's share of the cost."""
-        squares, weights = self._squares(fit)
-        return (weights * squares.log1p()).sum(-1)
+        *_, widths, depth_weight = self._constants
+        in_pixels, in_depth = widths * (1 + at.squares).log()
+        return in_pixels.addcmul(depth_weight, in_depth)
 
-    def cost(self, cameras: Cameras, points: Points) -> Tensor:
+    def cost(self, cameras: Cameras, at: Projection) -> Tensor:
         """[B]"""
         batch = len(self.lens_groups)
         prior = (self.loss.precision * priors(cameras).square()).view(batch, -1).sum(-1)
-        costs = self.costs(self.fit(cameras, points))
-        return segment_sum(costs, self.observations.item, batch) + prior
+        return segment_sum(self.costs(at), self.observations.item, batch) + prior
 
-    def linearise(self, cameras: Cameras, points: Points, unknowns: int) -> Linearisation:
+    def linearise(self, at: Projection, points: Points, unknowns: int) -> Linearisation:
         """With the first `unknowns` columns of each camera: 0, 7 or 9."""
-        seen = self.observations
-        fit, y, baseline, rotations = self._project(cameras, points)
-        squares, _ = self._squares(fit)
-        weights = (1 + squares).reciprocal() * (squares < _SATURATION)
-        pixel_root = weights[:, :1].sqrt() * seen.focal
-        depth_root = (weights[:, 1] * self.loss.depth_weight[seen.item]).sqrt()
+        (_, focal, _, depth_weight), x, y = self._constants, at.x, at.y
+        weights = (1 + at.squares).reciprocal_().masked_fill_(at.squares >= _SATURATION, 0)
+        pixel_root, depth_root = weights[0].sqrt(), (weights[1] * depth_weight).sqrt_()
+        zoom, radius = focal * (pixel_root * at.zoom), _squared_norm(x)
+        bend, ratio = 1 + at.k1 * radius, at.depth * depth_root / y[2]
 
-        lens, inverse_z = cameras.lens[seen.frame], y[:, 2:].reciprocal()
-        x, zoom, k1 = y[:, :2] * inverse_z, pixel_root * lens[:, :1].exp(), lens[:, 1:]
-        radius = x.square().sum(-1, keepdim=True)
-        bend = 1 + k1 * radius
-        ratio = cameras.log_scales[seen.frame].exp() * seen.depth * inverse_z[:, 0] * depth_root
-        inverse_ranges = points.inverse_ranges[seen.point]
+        by_y = y.new_zeros(3, *y.shape)
+        by_x = torch.mul((2 * at.k1 * x)[:, None], x, out=by_y[:2, :2])
+        by_x.diagonal().T.add_(bend)
+        by_x.mul_((zoom / y[2])[:, None])
+        by_y[:2, 2] = apply(by_x, x).neg_()
+        by_y[2, 2] = -ratio * at.fit.inverse_depth
+        tangents = spread(self.observations.point, points.tangents.flatten(1)).unflatten(0, (2, 3))
+        axes = torch.cat([tangents, at.baseline[None]])
+        by_point = product(product(by_y, at.camera_from_world), axes.transpose(0, 1))
+        by_point[2, 2] += ratio
 
-        by_y = y.new_zeros(len(y), 3, 3)
-        by_x = 2 * (k1 * x)[:, :, None] * x[:, None] + bend.expand(-1, 2).diag_embed()
-        by_y[:, :2, :2] = by_x = by_x * (zoom * inverse_z)[:, :, None]
-        by_y[:, :2, 2] = -_apply(by_x, x)
-        by_y[:, 2, 2] = -ratio * fit.inverse_depth
-        axes = torch.cat([points.tangents[seen.point], baseline[:, None]], dim=1)
-        by_point = by_y @ (axes @ rotations).mT
-        by_point[:, 2, 2] += ratio
-
-        by_camera = y.new_zeros(len(y), 3, unknowns)
+        by_camera = y.new_zeros(3, unknowns, y.shape[1])
         if unknowns:
-            by_camera[..., :3] = torch.linalg.cross(by_y, y[:, None])
-            by_camera[..., 3:6] = by_y * -inverse_ranges[:, None, None]
-            by_camera[:, 2, SCALE] = ratio * inverse_ranges
+            for a, b, c in (0, 1, 2), (1, 2, 0), (2, 0, 1):  # each row × y
+                torch.mul(by_y[:, b], y[c], out=by_camera[:, a]).addcmul_(
+                    by_y[:, c], y[b], value=-1
+                )
+            torch.mul(by_y, -at.inverse_ranges, out=by_camera[:, 3:6])
+            by_camera[2, SCALE] = ratio * at.inverse_ranges
         if unknowns > LENS.start:
-            by_camera[:, :2, LENS] = (zoom * x)[..., None] * torch.stack([bend, radius], dim=-1)
-        roots = torch.cat([weights[:, :1].sqrt().expand(-1, 2), depth_root[:, None]], dim=1)
-        return Linearisation(fit.residuals * roots, by_point, by_camera)
+            torch.mul((zoom * x)[:, None], torch.stack([bend, radius]), out=by_camera[:2, LENS])
+        roots = torch.stack([pixel_root, pixel_root, depth_root])
+        return Linearisation(roots.mul_(at.fit.residuals.T), by_point, by_camera)
 
-    def _project(self, cameras: Cameras, points: Points) -> tuple[Fit, Tensor, Tensor, Tensor]:
-        """The fit; and y, o − c and R of each observation."""
-        seen = self.observations
-        rotations, lens = cameras.rotations[seen.frame], cameras.lens[seen.frame]
-        inverse_ranges = points.inverse_ranges[seen.point]
-        baseline = points.origins[seen.point] - cameras.centres[seen.frame]
-        offsets = points.directions[seen.point] + inverse_ranges[:, None] * baseline
-        y = (offsets[:, None] @ rotations)[:, 0]
-        visible = y[:, 2] > 1e-3 * y.norm(dim=-1)
-        y = y.where(visible[:, None], 1)
-        x, inverse_depth = y[:, :2] / y[:, 2:], inverse_ranges / y[:, 2]
-        bend = lens[:, :1].exp() * (1 + lens[:, 1:] * x.square().sum(-1, keepdim=True))
-        ratio = cameras.log_scales[seen.frame].exp() * seen.depth * inverse_depth
-        against_depth = (ratio - 1) * (seen.depth > 0)
-        residuals = torch.cat([seen.focal * (bend * x - seen.rays), against_depth[:, None]], dim=1)
-        return Fit(residuals, visible, inverse_depth), y, baseline, rotations
-
-    def _squares(self, fit: Fit) -> tuple[Tensor, Tensor]:
-        """[O, 2] each: r² / c² in pixels and in depth, and the factor on its logarithm."""
-        loss, item, squares = self.loss, self.observations.item, fit.residuals.square()
-        widths = torch.stack([loss.pixel_width, loss.depth_width], dim=1).square()
-        factors = widths * torch.stack([torch.ones_like(loss.depth_weight), loss.depth_weight], 1)
-        squares = torch.stack([squares[:, 0] + squares[:, 1], squares[:, 2]], dim=1) / widths[item]
-        return squares.clamp_max(_SATURATION).where(fit.visible[:, None], _SATURATION), factors[
-            item
-        ]
+    @cached_property
+    def _constants(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """x̂, f and the two c², [2, O] each; and [O] the weight of depth."""
+        seen, loss = self.observations, self.loss
+        table = spread(seen.item, loss.pixel_width**2, loss.depth_width**2, loss.depth_weight)
+        return seen.rays.T.contiguous(), seen.focal.T.contiguous(), table[:2], table[2]
 
 
 def priors(cameras: Cameras) -> Tensor:
@@ -203,5 +228,5 @@ def priors(cameras: Cameras) -> Tensor:
     return torch.cat([cameras.log_scales[:, None], cameras.lens], dim=1)
 
 
-def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:
-    return (matrices @ vectors[..., None])[..., 0]
+def _squared_norm(vectors: Tensor) -> Tensor:
+    return apply(vectors[None], vectors)[0]

@@ -6,113 +6,113 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy import sparse
-from scipy.sparse.linalg import splu
 from torch import Tensor
 from torch.nn.functional import pad
 
 from simsync_torch.bundle.problem import LENS
+from simsync_torch.geometry.segments import segment_sum
+from simsync_torch.sync.factor import DenseFactor
+from simsync_torch.sync.graph import Graph
+from simsync_torch.sync.supernodal import SupernodalFactor, SupernodalLayout
 
-DENSE_ROWS = 3000
-"""Up to here a clip's matrix is factored densely on the device; beyond, sparsely on the host."""
+Indices = NDArray[np.int64]
 
-Map = Callable[[Tensor], Tensor]
+DENSE_ROWS = {"cpu": 700, "accelerator": 3000}
+"""Up to this many rows a clip's matrix is factored densely, and beyond by supernodes."""
+DENSE_SHARE = 0.3
+"""With this share of its blocks it fills in nearly whole, and is dense at any size."""
 
 
 @dataclass(frozen=True)
 class Factor:
     """A factored matrix S. Both maps give [F, d, m], and 0 for a clip whose S is not definite."""
 
-    solve: Map  # S⁻¹ b, from b [F, d, m]
+    solve: Callable[[Tensor], Tensor]  # S⁻¹ b, from b [F, d, m]
     sample: Callable[[int], Tensor]  # m draws from the normal distribution of covariance S⁻¹
 
 
 class ReducedSystem:
-    """Numbers each clip's unknowns: seven a frame, two a lens group, and one for all that is held.
+    """Puts each clip's unknowns on a graph, with a node for each frame and each shared lens.
+
+    Node 0 of a clip is never solved for, so it takes the unknowns that are held.
 
     Args:
         pairs: [Q, 2] the frames of the blocks, the diagonal first.
         lens_groups: [B, N].
+
+    Attributes:
+        unknowns: of a frame: 7, or 9 if any lens is unknown.
     """
 
-    def __init__(self, pairs: NDArray[np.int64], lens_groups: Tensor) -> None:
-        (self.batch, frames), device = lens_groups.shape, lens_groups.device
-        groups, own = int(lens_groups.max()) + 1, LENS.start
-        self.unknowns, self.size = LENS.stop if groups else own, own * frames + 2 * groups + 1
-        index = (
-            torch.arange(own * frames, device=device).view(frames, own).expand(self.batch, -1, -1)
-        )
-        lens = own * frames + 2 * lens_groups[..., None] + torch.arange(2, device=device)
-        lens = lens.where(lens_groups[..., None] >= 0, self.size - 1)
-        index = torch.cat([index, lens], dim=-1)[..., : self.unknowns]
-        self._free = (index < self.size - 1).flatten(0, 1)
-        first = self.size * torch.arange(self.batch, device=device)[:, None, None]
-        self._index = (index + first).flatten(0, 1)
-        self._pairs = torch.from_numpy(pairs).to(device)
+    def __init__(self, pairs: Indices, lens_groups: Tensor) -> None:
+        groups = lens_groups.cpu().numpy()
+        self.unknowns = LENS.stop if groups.max() >= 0 else LENS.start
+        nodes, count, self._width = _nodes(groups)
+        total, parts = len(groups) * count, 1 + (self.unknowns > LENS.start)
+        i, j = nodes[pairs[:, 0], :parts, None], nodes[pairs[:, 1], None, :parts]
+        codes = np.where(i == j, i, total * (1 + np.minimum(i, j)) + np.maximum(i, j))
+        known, block = np.unique(np.r_[:total, codes.ravel()], return_inverse=True)
+        edges = np.stack(np.divmod(known[total:] - total, total), axis=1)
+        self._graph = graph = Graph(edges, np.ones((len(groups), count), bool), lens_groups.device)
+
+        part = graph.tensor((np.arange(self.unknowns) >= LENS.start).astype(np.int64))
+        slots = torch.arange(self.unknowns, device=part.device) % self._width
+        self._rows = graph.tensor(nodes)[:, part] * self._width + slots
+        within = self._width * slots[:, None] + slots
+        # A place is that of its pair of parts, plus one within the block or within its transpose.
+        starts = graph.tensor(block[total:].reshape(codes.shape) * self._width**2)
+        starts, turned = (x[:, part[:, None], part] for x in (starts, graph.tensor(i > j)))
+        self._places = starts.add_(within.T.where(turned, within))
+
+        most = DENSE_ROWS["cpu" if graph.device.type == "cpu" else "accelerator"]
+        dense = count * self._width <= most or 2 * len(edges) >= DENSE_SHARE * total * count
+        self._layout = None if dense else SupernodalLayout(graph)
 
     def factor(self, blocks: Tensor) -> Factor:
         """Factor the matrix of these [Q, d, d] blocks, or of their first rows and columns."""
-        frames, (i, j) = len(self._index), self._pairs.unbind(-1)
-        half = blocks[:, : self.unknowns, : self.unknowns]
-        half = half * (self._free[i, :, None] & self._free[j, None])
-        half[:frames] /= 2
-        rows, columns = torch.broadcast_tensors(self._index[i, :, None], self._index[j, None])
-        solve, colour = (self._dense if self.size <= DENSE_ROWS else self._sparse)(
-            rows, columns, half
+        graph, width, frames = self._graph, self._width, len(self._rows)
+        nodes, given = graph.active.size, blocks[:, : self.unknowns, : self.unknowns]
+        matrix = segment_sum(
+            given.flatten(), self._places.flatten(), (nodes + len(graph.pairs)) * width**2
+        )
+        # The matrix is H + Hᵀ, where H has the blocks above the diagonal and half of those on it.
+        matrix.index_add_(0, self._places[:frames].flatten(), given[:frames].flatten(), alpha=-0.5)
+        matrix = matrix.view(-1, width, width)
+        matrix[:nodes] = matrix[:nodes] + matrix[:nodes].mT
+        diagonal = matrix[:nodes].diagonal(dim1=1, dim2=2)
+        diagonal += diagonal == 0
+        factor: DenseFactor | SupernodalFactor = (
+            DenseFactor(graph, matrix)
+            if self._layout is None
+            else SupernodalFactor(graph, self._layout, matrix)
         )
 
         def by_frame(values: Tensor) -> Tensor:
-            own = values.reshape(-1, values.shape[-1])[self._index] * self._free[..., None]
-            return pad(own, (0, 0, 0, blocks.shape[-1] - self.unknowns))
-
-        def solver(right: Tensor) -> Tensor:
-            right = (right[:, : self.unknowns] * self._free[..., None]).flatten(0, 1)
-            gathered = right.new_zeros(self.batch * self.size, right.shape[-1])
-            gathered.index_add_(0, self._index.flatten(), right)
-            return by_frame(solve(gathered.view(self.batch, self.size, -1)))
-
-        def sampler(count: int) -> Tensor:
-            white = torch.from_numpy(np.random.default_rng(0).standard_normal((self.size, count)))
-            return by_frame(colour(white.to(blocks).expand(self.batch, -1, -1)))
-
-        return Factor(solver, sampler)
-
-    def _dense(self, rows: Tensor, columns: Tensor, half: Tensor) -> tuple[Map, Map]:
-        """S⁻¹ and L⁻ᵀ, where S = L Lᵀ."""
-        places = (rows * self.size + columns % self.size).flatten()
-        matrix = half.new_zeros(self.batch * self.size**2).index_add_(0, places, half.flatten())
-        matrix = matrix.view(self.batch, self.size, self.size)
-        matrix = matrix + matrix.mT
-        diagonal = matrix.diagonal(dim1=1, dim2=2)
-        diagonal += diagonal == 0
-        lower, failures = torch.linalg.cholesky_ex(matrix)
-
-        def colour(right: Tensor) -> Tensor:
-            solution = torch.linalg.solve_triangular(lower.mT, right, upper=True)
-            return solution.where(failures[:, None, None] == 0, 0)
-
-        return lambda b: colour(torch.linalg.solve_triangular(lower, b, upper=False)), colour
-
-    def _sparse(self, rows: Tensor, columns: Tensor, half: Tensor) -> tuple[Map, Map]:
-        """The same by SuperLU. Without row exchanges, its LU is L D Lᵀ in a fill-reducing order."""
-        values, *places = (part.flatten().cpu().numpy() for part in (half, rows, columns))
-        matrix = sparse.csc_array((values, tuple(places)), shape=(self.batch * self.size,) * 2)
-        matrix = matrix + matrix.T
-        matrix = (matrix + sparse.diags_array(1.0 * (matrix.diagonal() == 0))).tocsc()
-        try:
-            lu = splu(matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True, "Equil": False})
-        except RuntimeError:  # It is singular.
-            return torch.zeros_like, torch.zeros_like
-
-        def solve(right: Tensor) -> Tensor:
-            return torch.from_numpy(lu.solve(right.flatten(0, 1).cpu().numpy())).to(half.device)
-
-        def colour(white: Tensor) -> Tensor:
-            roots = np.sqrt(abs(lu.U.diagonal()))[:, None]
-            return solve(
-                torch.from_numpy((lu.L @ (roots * white.flatten(0, 1).cpu().numpy()))[lu.perm_r])[
-                    None
-                ]
+            return pad(
+                values.flatten(0, 2)[self._rows], (0, 0, 0, blocks.shape[-1] - self.unknowns)
             )
 
-        return solve, colour
+        def solve(right: Tensor) -> Tensor:
+            right = right[:, : self.unknowns].flatten(0, 1)
+            by_node = segment_sum(right, self._rows.flatten(), nodes * width)
+            return by_frame(factor.solve(by_node.view(*graph.shape, width, -1)))
+
+        def sample(count: int) -> Tensor:
+            white = np.random.default_rng(0).standard_normal((graph.shape[1], width, count))
+            return by_frame(factor.colour(graph.tensor(white).expand(graph.shape[0], -1, -1, -1)))
+
+        return Factor(solve, sample)
+
+
+def _nodes(groups: Indices) -> tuple[Indices, int, int]:
+    """[F, 2] the nodes of each frame's pose and of its lens; a clip's nodes; and a node's rows.
+
+    Where no lens is shared, each lies in its frame's node.
+    """
+    (batch, frames), ordered = groups.shape, np.sort(groups, axis=1)
+    shared = ((ordered[:, 1:] == ordered[:, :-1]) & (ordered[:, 1:] >= 0)).any()
+    own, count = np.broadcast_to(1 + np.arange(frames), groups.shape), 1 + frames
+    lens = np.where(groups < 0, 0, count + groups if shared else own)
+    count += int(shared * (groups.max() + 1))
+    nodes = np.stack([own, lens], axis=-1) + count * np.arange(batch)[:, None, None]
+    return nodes.reshape(-1, 2), count, LENS.start if shared or groups.max() < 0 else LENS.stop

@@ -64,7 +64,7 @@ def sensitivity(bundle: Bundle, seen: Observations, points: Points) -> Sensitivi
     shifts = (positions[..., :2].sum(1) / active.sum(1, keepdim=True).clamp_min(1)).sqrt()
 
     gains = -(equations.gradient[..., None] * steps).view(batch, -1, 2).sum(1)
-    cost = segment_sum(equations.linear.residuals.square().sum(-1), seen.item, batch)
+    cost = segment_sum(equations.linear.residuals.square().sum(0), seen.item, batch)
     # Exact matches leave a cost of round-off, of which any share may go.
     cost = cost.maximum(measurements * (1e-4 * bundle.diagonal) ** 2 / 2)
     return Sensitivity(

@@ -1,17 +1,31 @@
 """Levenberg-Marquardt, with the points eliminated by a Schur complement."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from simsync_torch.bundle.problem import SCALE, Cameras, Linearisation, Points, Problem, priors
+from simsync_torch.bundle.lanes import apply, collect, product, spread
+from simsync_torch.bundle.problem import (
+    MOST_OBSERVATIONS,
+    SCALE,
+    Cameras,
+    Linearisation,
+    Points,
+    Problem,
+    Projection,
+    priors,
+)
 from simsync_torch.bundle.reduced import Factor, ReducedSystem
 from simsync_torch.bundle.tiles import Tiles
-from simsync_torch.geometry.segments import segment_sum
+from simsync_torch.geometry.segments import segment_size, segment_sum
+from simsync_torch.workers import keep_heap_warm
 
 _LEAST_CURVATURE = 0.25
 """In pixels², on each unknown of a point. Without parallax or depth its range would have none."""
+
+_STEP_LENGTHS = (1.0, 2.0)
+"""Reweighting overstates a robust loss's curvature, so a longer step is often the better one."""
 
 
 @dataclass(frozen=True)
@@ -41,31 +55,32 @@ class NormalEquations:
     """
 
     def __init__(
-        self, problem: Problem, tiles: Tiles, at: tuple[Cameras, Points], size: int, damping: Tensor
+        self,
+        problem: Problem,
+        tiles: Tiles,
+        at: tuple[Cameras, Points],
+        size: int,
+        damping: Tensor,
+        projection: Projection | None = None,
     ) -> None:
         self._seen = seen = problem.observations
-        self.linear = linear = problem.linearise(*at, size)
+        self.linear = linear = problem.linearise(projection or problem.project(*at), at[1], size)
         frames, count = problem.lens_groups.numel(), len(at[1].origins)
         item = seen.item.new_zeros(count).scatter_(0, seen.point, seen.item)
-        self._whitening = _whitening(linear, seen.point, count, damping[item])
-        whitened = linear.by_point @ self._whitening[seen.point].mT
-        self._coupling = whitened.mT @ linear.by_camera
+        self._whitening, self._on_points = _eliminate(linear, seen.point, count, damping[item])
+        table = spread(seen.point, self._whitening.flatten(0, 1).T, self._on_points.T)
+        whitened = product(table[:9].unflatten(0, (3, 3)), linear.by_point.transpose(0, 1))
+        self._coupling = product(whitened, linear.by_camera)
 
-        own = segment_sum(linear.by_camera.mT @ linear.by_camera, seen.frame, frames)
-        diagonal, precision = (
-            own.diagonal(dim1=1, dim2=2),
-            problem.loss.precision[:, : size - SCALE],
-        )
+        left = linear.residuals - apply(whitened.transpose(0, 1), table[9:])
+        sums = tiles.own(torch.cat([linear.by_camera, left[:, None]], dim=1))
+        own, self.gradient = sums[:, :size, :size], sums[:, size, :size].clone()
+        diagonal, precision = own.diagonal(0, 1, 2), problem.loss.precision[:, : size - SCALE]
         diagonal += damping.repeat_interleave(frames // len(damping))[:, None] * (diagonal + 1)
         diagonal[:, SCALE:] += precision
+        self.gradient[:, SCALE:] += precision * priors(at[0])[:, : size - SCALE]
         self.blocks = tiles.gram(self._coupling).neg_()
         self.blocks[:frames] += own
-
-        residuals = linear.residuals[..., None]
-        self._on_points = segment_sum(whitened.mT @ residuals, seen.point, count)
-        left = residuals - whitened @ self._on_points[seen.point]
-        self.gradient = segment_sum(linear.by_camera.mT @ left, seen.frame, frames)[..., 0]
-        self.gradient[:, SCALE:] += precision * priors(at[0])[:, : size - SCALE]
 
     def camera_step(self, factor: Factor) -> Tensor:
         """[F, d]"""
@@ -73,9 +88,9 @@ class NormalEquations:
 
     def point_step(self, camera_step: Tensor) -> Tensor:
         """[T, 3] by back-substitution."""
-        moved = self._coupling @ camera_step[self._seen.frame, :, None]
-        total = self._on_points.index_add(0, self._seen.point, moved)
-        return -(self._whitening.mT @ total)[..., 0]
+        moved = apply(self._coupling, spread(self._seen.frame, camera_step))
+        total = self._on_points.index_add(1, self._seen.point, moved)
+        return -apply(self._whitening.transpose(0, 1), total).T
 
 
 def minimise(
@@ -86,52 +101,84 @@ def minimise(
     schedule: Damping = Damping(),
 ) -> tuple[Cameras, Points]:
     """Move cameras and points to a local minimum. Each clip is damped, and stops, on its own."""
-    seen, cost = problem.observations, problem.cost(cameras, points)
-    tiles = Tiles(seen, problem.lens_groups.numel())
-    system = ReducedSystem(tiles.pairs, problem.lens_groups)
+    keep_heap_warm()
+    seen, at = problem.observations, problem.project(cameras, points)
+    tiles, cost = Tiles(seen, problem.lens_groups.numel()), problem.cost(cameras, at)
+    system, frames = ReducedSystem(tiles.pairs, problem.lens_groups), problem.lens_groups.shape[1]
     item = seen.item.new_zeros(len(points.origins)).scatter_(0, seen.point, seen.item)
     damping, running = torch.full_like(cost, schedule.start), cost > 0
     for _ in range(termination.max_steps):
-        equations = NormalEquations(problem, tiles, (cameras, points), system.unknowns, damping)
+        equations = NormalEquations(problem, tiles, (cameras, points), system.unknowns, damping, at)
         step = equations.camera_step(system.factor(equations.blocks))
-        trial = cameras.move(step), points.move(equations.point_step(step))
-        trial_cost = problem.cost(*trial)
+        point_step = equations.point_step(step)
+        del equations
+        trials = [(cameras.move(k * step), points.move(k * point_step)) for k in _STEP_LENGTHS]
+        projections = [problem.project(*trial) for trial in trials]
+        costs = [problem.cost(t[0], at) for t, at in zip(trials, projections, strict=True)]
+        trial_cost, best = torch.stack(costs).nan_to_num(torch.inf).min(0)
         accepted = running & (trial_cost < cost)
-        cameras = trial[0].where(accepted.repeat_interleave(problem.lens_groups.shape[1]), cameras)
-        points = trial[1].where(accepted[item], points)
         running &= ~((cost - trial_cost).abs() <= termination.cost_tolerance * cost)
         cost = trial_cost.where(accepted, cost)
         damping = damping * schedule.factor ** torch.where(accepted, -1, 2)
         damping = damping.clamp(schedule.least, schedule.most)
         running &= damping < schedule.most
-        if not running.any():
+
+        best = best.where(accepted, -1)
+        low, high, any_running = torch.stack([*best.aminmax(), running.any()]).tolist()
+        if low == high >= 0:
+            (cameras, points), at = trials[low], projections[low]
+        else:
+            for index, trial in enumerate(trials):
+                cameras = trial[0].where((best == index).repeat_interleave(frames), cameras)
+                points = trial[1].where((best == index)[item], points)
+            at = problem.project(cameras, points)
+        if not any_running:
             break
+        del projections
     return cameras, points
 
 
 def triangulate(problem: Problem, cameras: Cameras, points: Points, steps: int = 3) -> Points:
-    """Gauss-Newton steps on the points alone. Each is kept only if it lowers its point's cost."""
+    """Gauss-Newton steps on the points alone. Each point ends where its cost was least."""
+    seen, count = problem.observations, len(points.origins)
+    if steps == 0:
+        return points
+    if len(seen.point) <= MOST_OBSERVATIONS:
+        return _triangulate(problem, cameras, points, steps)
+    size, found = -(-count * MOST_OBSERVATIONS // len(seen.point)), []
+    order, lengths = (
+        seen.point.argsort(stable=True),
+        segment_size(seen.point // size, -(-count // size)),
+    )
+    for index, rows in enumerate(order.split(lengths.tolist())):
+        own = seen.take(rows)
+        part = replace(problem, observations=replace(own, point=own.point - index * size))
+        some = points.take(slice(index * size, (index + 1) * size))
+        found.append(vars(_triangulate(part, cameras, some, steps)).values())
+    return Points(*map(torch.cat, zip(*found, strict=True)))
+
+
+def _triangulate(problem: Problem, cameras: Cameras, points: Points, steps: int) -> Points:
     point, count = problem.observations.point, len(points.origins)
-
-    def cost(points: Points) -> Tensor:
-        return segment_sum(problem.costs(problem.fit(cameras, points)), point, count)
-
-    least = cost(points)
+    trial, at = points, problem.project(cameras, points)
+    least = segment_sum(problem.costs(at), point, count)
     for _ in range(steps):
-        linear = problem.linearise(cameras, points, 0)
-        whitening = _whitening(linear, point, count, torch.zeros_like(least))
-        gradient = segment_sum(linear.by_point.mT @ linear.residuals[..., None], point, count)
-        trial = points.move(-(whitening.mT @ (whitening @ gradient))[..., 0])
-        trial_cost = cost(trial)
-        points, least = trial.where(trial_cost < least, points), least.fmin(trial_cost)
+        whitening, gradient = _eliminate(problem.linearise(at, trial, 0), point, count, 0.0)
+        trial = trial.move(-apply(whitening.transpose(0, 1), gradient).T)
+        at = problem.project(cameras, trial)
+        cost = segment_sum(problem.costs(at), point, count)
+        points, least = trial.where(cost < least, points), least.fmin(cost)
     return points
 
 
-def _whitening(linear: Linearisation, point: Tensor, count: int, damping: Tensor) -> Tensor:
-    """[T, 3, 3] L⁻¹, for the Cholesky factor L of each point's damped V. Written out for speed."""
-    normal = segment_sum(linear.by_point.mT @ linear.by_point, point, count)
-    normal.diagonal(dim1=1, dim2=2).mul_(1 + 1e-12 + damping[:, None]).add_(_LEAST_CURVATURE)
-    v00, _, _, v10, v11, _, v20, v21, v22 = normal.flatten(1).unbind(1)
+def _eliminate(
+    linear: Linearisation, point: Tensor, count: int, damping: Tensor | float
+) -> tuple[Tensor, Tensor]:
+    """L⁻¹ [3, 3, T] and L⁻¹ g [3, T], for the Cholesky factor L of each point's damped V."""
+    transposed = linear.by_point.transpose(0, 1)
+    normal = collect(product(transposed, linear.by_point), point, count)
+    normal.diagonal().T.mul_(1 + 1e-12 + damping).add_(_LEAST_CURVATURE)
+    v00, _, _, v10, v11, _, v20, v21, v22 = normal.flatten(0, 1)
     m00 = v00.rsqrt()
     l10, l20 = v10 * m00, v20 * m00
     m11 = (v11 - l10 * l10).rsqrt()
@@ -139,4 +186,5 @@ def _whitening(linear: Linearisation, point: Tensor, count: int, damping: Tensor
     m22 = (v22 - l20 * l20 - l21 * l21).rsqrt()
     m10, zero = -l10 * m00 * m11, torch.zeros_like(m00)
     rows = m00, zero, zero, m10, m11, zero, -(l20 * m00 + l21 * m10) * m22, -l21 * m11 * m22, m22
-    return torch.stack(rows, dim=1).view(-1, 3, 3)
+    whitening = torch.stack(rows).unflatten(0, (3, 3))
+    return whitening, apply(whitening, collect(apply(transposed, linear.residuals), point, count))

@@ -1,7 +1,6 @@
 """The default matcher: OpenCV's SIFT, with RootSIFT descriptors."""
 
 from dataclasses import dataclass
-from functools import cache
 from typing import ClassVar
 
 import cv2
@@ -15,6 +14,7 @@ from simsync_torch.matching.checks import check_fraction, check_image
 from simsync_torch.matching.descriptors import Floats, Indices, as_floats, mutual_matches, unit_rows
 from simsync_torch.matching.features import Features
 from simsync_torch.matching.resizing import fit_within, rescale_pixels
+from simsync_torch.workers import keep_heap_warm
 
 _GRID = 8  # cells along each side of the image, over which features are spread
 
@@ -53,7 +53,7 @@ class SiftMatcher:
         # quarters of the time and finds the features that blur and noise destroy first.
         small = fit_within(size, self.max_size or min(max(max(size) // 2, 320), 800))
         grey = cv2.resize(_grey(image), small[::-1], interpolation=cv2.INTER_AREA)
-        _keep_heap_warm()
+        keep_heap_warm()
         # OpenCV's own cap keeps the strongest features, and would leave faint regions with none.
         sift = cv2.SIFT.create(
             contrastThreshold=self.contrast_threshold,
@@ -82,16 +82,6 @@ def spread_order(pixels: Floats, strengths: Floats, size: tuple[int, int]) -> In
     by_cell = np.lexsort((-strengths, cells))
     place_in_cell = np.arange(len(cells)) - np.searchsorted(cells[by_cell], cells[by_cell])
     return by_cell[np.lexsort((-strengths[by_cell], place_in_cell))]
-
-
-@cache
-def _keep_heap_warm() -> None:
-    """Allocate and free one large block, which is never touched.
-
-    glibc keeps freed memory up to twice the largest block that it has seen. Otherwise it hands
-    each image's pyramid back to the system, and page faults take a third of the detector's time.
-    """
-    np.empty(31 << 20, np.uint8)
 
 
 def _grey(image: Tensor) -> NDArray[np.uint8]:

@@ -48,7 +48,7 @@ class Factoriser:
             if self._simplicial.work * blocks.shape[-1] ** 3 > HEAVY_FILL:
                 return SupernodalFactor(self.graph, self._supernodal, blocks)
             return SimplicialFactor(self.graph, self._simplicial, blocks)
-        return _DenseFactor(self.graph, blocks)
+        return DenseFactor(self.graph, blocks)
 
     def damped(self, blocks: Tensor, sizes: Callable[[], Tensor]) -> Factor:
         """Factor A + ε diag(sizes), with each item's least ε of 0, 1e-12, 1e-9, … that works.
@@ -101,7 +101,7 @@ def _fillers(size: int, device: torch.device) -> Tensor:
     return torch.from_numpy(np.eye(size) * [[[0]], [[1]]]).to(device)
 
 
-class _DenseFactor:
+class DenseFactor:
     """A batched Cholesky factorisation, on the blocks' device."""
 
     def __init__(self, graph: Graph, blocks: Tensor) -> None:
@@ -115,5 +115,9 @@ class _DenseFactor:
 
     def solve(self, right: Tensor) -> Tensor:
         half = torch.linalg.solve_triangular(self._lower, right.flatten(1, 2), upper=False)
-        whole = torch.linalg.solve_triangular(self._lower.mT, half, upper=True)
-        return whole.view(right.shape).masked_fill_(self._void, 0)
+        return self.colour(half.view(right.shape))
+
+    def colour(self, white: Tensor) -> Tensor:
+        """L⁻ᵀ w, whose covariance is A⁻¹ if that of w [B, N, d, m] is the identity."""
+        whole = torch.linalg.solve_triangular(self._lower.mT, white.flatten(1, 2), upper=True)
+        return whole.view(white.shape).masked_fill_(self._void, 0)

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from simsync_torch.sync.graph import Graph
-from simsync_torch.sync.supernodes import Supernodes
+from simsync_torch.sync.supernodes import Batch, Supernodes
 
 
 class SupernodalLayout:
@@ -70,16 +70,30 @@ class SupernodalFactor:
         self._void = ~(graph.free & self.definite[:, None])[..., None, None]
 
     def solve(self, right: Tensor) -> Tensor:
-        layout, (size, columns) = self._layout, right.shape[2:]
-        values = right.new_zeros(layout.plan.num_rows, size, columns)
-        values[layout.rows] = right.masked_fill(self._void, 0).flatten(0, 1)
-        steps = list(zip(layout.plan.batches, layout.indices, self._panels, strict=True))
-        for batch, (border, _, _), (inverse, below) in steps:
+        values, (size, columns) = self._padded(right), right.shape[2:]
+        for batch, (border, _, _), (inverse, below) in self._steps():
             own = values[batch.rows].view(len(inverse), -1, columns)
             own.copy_(own.mT.bmm(inverse).mT)
             values.index_add_(0, border, own.mT.bmm(below.mT).neg_().mT.reshape(-1, size, columns))
-        for batch, (border, _, _), (inverse, below) in reversed(steps):
+        return self._substitute_back(values)
+
+    def colour(self, white: Tensor) -> Tensor:
+        """L⁻ᵀ w, whose covariance is A⁻¹ if that of w [B, N, d, m] is the identity."""
+        return self._substitute_back(self._padded(white))
+
+    def _steps(self) -> list[tuple[Batch, tuple[Tensor, ...], tuple[Tensor, Tensor]]]:
+        return list(zip(self._layout.plan.batches, self._layout.indices, self._panels, strict=True))
+
+    def _padded(self, right: Tensor) -> Tensor:
+        values = right.new_zeros(self._layout.plan.num_rows, *right.shape[2:])
+        values[self._layout.rows] = right.masked_fill(self._void, 0).flatten(0, 1)
+        return values
+
+    def _substitute_back(self, values: Tensor) -> Tensor:
+        columns = values.shape[2]
+        for batch, (border, _, _), (inverse, below) in reversed(self._steps()):
             own = values[batch.rows].view(len(inverse), -1, columns)
             known = values.index_select(0, border).view(*below.shape[:2], columns)
             own.copy_(torch.baddbmm(own.mT, known.mT, below, alpha=-1).bmm(inverse.mT).mT)
-        return values[layout.rows].view(right.shape).masked_fill_(self._void, 0)
+        solution = values[self._layout.rows].unflatten(0, self._void.shape[:2])
+        return solution.masked_fill_(self._void, 0)
