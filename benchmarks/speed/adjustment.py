@@ -120,9 +120,8 @@ def ours(file: Path, cost: float, device: str) -> Measurement:
         return replace(rows, **{name: part.to(device) for name, part in vars(rows).items()})
 
     problem, cameras, points = read(file)
-    problem = Problem(
-        *map(moved, (problem.observations, problem.loss)), problem.lens_groups.to(device)
-    )
+    groups = problem.lens_groups.to(device)
+    problem = Problem(moved(problem.observations), moved(problem.loss), groups)
     cameras, points = moved(cameras), moved(points)
 
     def solve(steps: int) -> tuple[Cameras, Points]:

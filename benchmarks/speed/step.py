@@ -2,6 +2,7 @@
 
 import warnings
 from pathlib import Path
+from typing import Literal
 
 import torch
 from torch.nn.functional import interpolate
@@ -22,7 +23,7 @@ def prepare(recording: Path, file: Path) -> Measurement:
         source, frames = open_recording(recording), range(CLIPS * FRAMES)
         images = torch.stack([torch.tensor(source.image(n)).permute(2, 0, 1) for n in frames])
         depth = torch.stack([torch.as_tensor(source.depth(n)).float() for n in frames])
-        poses = torch.from_numpy(source.reference_poses()[frames]).float()
+        poses = torch.as_tensor(source.reference_poses())[frames].float()
         camera = source.frames[0].camera
         assert camera is not None
         intrinsics, note = torch.from_numpy(camera.matrix).float(), recording.name
@@ -36,13 +37,14 @@ def prepare(recording: Path, file: Path) -> Measurement:
     return Measurement(float("nan"), note)
 
 
-def step(file: Path, kind: str, device: str) -> Measurement:
+def step(file: Path, kind: Literal["relative", "inverse"], device: str) -> Measurement:
     """From maps of this kind through the pose loss and back, with default settings."""
     warnings.simplefilter("ignore", ss.SimSyncWarning)
     images, intrinsics, maps, poses, *parts = torch.load(file, map_location=device)
     if kind == "inverse":
         maps = torch.where(maps > 0, 1 / maps - 0.1, torch.nan)
-    model, matches, losses = ss.SimSync(depth_kind=kind), ss.Matches(*parts), []
+    model, matches = ss.SimSync(depth_kind=kind), ss.Matches(*parts)
+    losses: list[torch.Tensor] = []
 
     def work() -> None:
         out = model(images, intrinsics, matches, maps.clone().requires_grad_())
