@@ -10,11 +10,13 @@ model:
   metric: true
   scale: fixed  # Driving forward looks like a change of scale.
   triangulation_weight: 1.0
-  pose_weight: 0.2
-  learning_rate: 0.002
-  feature_dropout: 0.3
+  pose_weight: 0.3
+  rotation_weight: 5.0
+  learning_rate: 0.004
+  feature_dropout: 0.5
 data:
   clip_length: 5
+  frame_steps: [1, 2]
   mirror: true
   batch_size: 1
 trainer:

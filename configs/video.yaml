@@ -8,14 +8,15 @@ model:
   adjust: true
   triangulation_weight: 1.0
   pose_weight: 0.0
-  learning_rate: 0.002
-  feature_dropout: 0.3
+  learning_rate: 0.004
+  feature_dropout: 0.5
 data:
   clip_length: 5
+  frame_steps: [1, 2]
   mirror: true
   batch_size: 1
 trainer:
   default_root_dir: runs/video
-  max_steps: 500
+  max_steps: 400
   val_check_interval: 100
   check_val_every_n_epoch: null
