@@ -1,11 +1,13 @@
 """The stage that corrects depth and lens by bundle adjustment, between two solves of the layer."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from simsync_torch.bundle.adjust import Bundle, adjust
 from simsync_torch.bundle.start import start_bundle
@@ -21,6 +23,8 @@ GOOD_SHARE, STRANDED_MATCHES = 0.85, 30
 of the matches, or if this many lead to frames that it could not solve."""
 RIVAL_MARGIN, FAILURE_MARGIN = 1.03, 0.95
 """To replace a result, a rival must explain this many times its matches, and an adjustment that."""
+UNUSUAL_FOCAL_FACTOR = 1.4
+"""A scanned focal length this far from the stated one gets that as a rival."""
 
 Start = Callable[[Correspondences], Outcome]
 
@@ -78,9 +82,31 @@ def find_adjustment(
     """
     matched, rows = merge_keypoints(given)
     groups, item = lens_groups.to(rows.device), matched.frames // lens_groups.shape[1]
-    guess = matched.intrinsics.new_zeros(groups.numel(), 2)
+    search = partial(_best_start, matched, from_depth, from_views, groups, metric, one_scale)
+    stated = matched.intrinsics.new_zeros(groups.numel())
+    scanned = scan_focal_lengths(matched, groups) if (groups >= 0).any() else stated
+    best, change = search(scanned), scanned.abs().view_as(groups).amax(1)
+    # A scene that is nearly a plane can mislead the scan.
+    doubtful = (change > math.log(UNUSUAL_FOCAL_FACTOR)) | ((change > 0) & _is_poor(matched, best))
+    if doubtful.any():
+        best = _better(best, search(stated), doubtful, item)
+    best, device = replace(best, depth=best.depth[rows]), given.depth.device
+    parts = (p.to(given.depth.dtype) if p.is_floating_point() else p for p in vars(best).values())
+    return Adjustment(*(part.to(device) for part in parts))
+
+
+def _best_start(
+    matched: Correspondences,
+    from_depth: Start | None,
+    from_views: Start,
+    groups: Tensor,
+    metric: bool,
+    one_scale: bool,
+    log_zoom: Tensor,
+) -> Adjustment:
+    """The best adjustment that starts with the focal lengths times exp of [B·N] `log_zoom`."""
+    guess, item = pad(log_zoom[:, None], (0, 1)), matched.frames // groups.shape[1]
     if (groups >= 0).any():
-        guess[:, 0] = scan_focal_lengths(matched, groups)
         matched = remove_lens(matched, guess)
 
     def attempt(start: Outcome, prior: Tensor | None) -> Adjustment:
@@ -98,19 +124,20 @@ def find_adjustment(
         return adjusted.where(better, unadjusted, item)
 
     if from_depth is None:
-        best = attempt(from_views(matched), None)
-    else:
-        start = from_depth(matched)
-        best, views = attempt(start, start.depth), cache(lambda: from_views(matched))
-        if (stranded := _strands_frames(matched, best)).any():
-            filled = replace(matched, depth=_filled(matched, views().depth), confidence=None)
-            best = _better(best, attempt(from_depth(filled), start.depth), stranded, item)
-        poor = best.score < GOOD_SHARE * (matched.weights > 0).sum((1, 2))
-        if (poor := poor | _strands_frames(matched, best)).any():
-            best = _better(best, attempt(views(), start.depth), poor, item)
-    best, device = replace(best, depth=best.depth[rows]), given.depth.device
-    parts = (p.to(given.depth.dtype) if p.is_floating_point() else p for p in vars(best).values())
-    return Adjustment(*(part.to(device) for part in parts))
+        return attempt(from_views(matched), None)
+    start = from_depth(matched)
+    best, views = attempt(start, start.depth), cache(lambda: from_views(matched))
+    if (stranded := _strands_frames(matched, best)).any():
+        filled = replace(matched, depth=_filled(matched, views().depth), confidence=None)
+        best = _better(best, attempt(from_depth(filled), start.depth), stranded, item)
+    if (poor := _is_poor(matched, best)).any():
+        best = _better(best, attempt(views(), start.depth), poor, item)
+    return best
+
+
+def _is_poor(matched: Correspondences, found: Adjustment) -> Tensor:
+    few = found.score < GOOD_SHARE * (matched.weights > 0).sum((1, 2))
+    return few | _strands_frames(matched, found)
 
 
 def _strands_frames(matched: Correspondences, found: Adjustment) -> Tensor:

@@ -17,7 +17,7 @@ from simsync_torch.io.formats.bal import is_bal, read_bal
 from simsync_torch.matching.frozen import check_device
 from simsync_torch.model.simsync import NO_DEPTH, SimSync
 from simsync_torch.pipeline.effort import USUAL_MATCHES, needs_thorough_matching
-from simsync_torch.pipeline.observe import observe
+from simsync_torch.pipeline.observe import align_views, observe
 from simsync_torch.pipeline.settings import Settings
 from simsync_torch.progress import Progress, Stopwatch, silent
 from simsync_torch.scene.reconstruction import MatchedViews
@@ -98,12 +98,13 @@ def match_input(
     links = model.matcher.link([frame.features for frame in found], progress)
     seconds.lap("matching")
     problems = {index: frame.problem for index, frame in enumerate(found) if frame.problem}
-    views = [frame.view for frame in found]
+    views, matches = [frame.view for frame in found], links.indices.numpy()
     if settings.adjust:
         views = without_distractors(views, links.ignored)
+        views, matches = align_views(recording, views, links, progress)
+        seconds.lap("alignment")
     read = recording.frames, recording.total_frames, views, problems
-    graph = links.edges.numpy(), links.indices.numpy()
-    return Matched(recording, *read, *graph, seconds, model, settings)
+    return Matched(recording, *read, links.edges.numpy(), matches, seconds, model, settings)
 
 
 def _with_network(

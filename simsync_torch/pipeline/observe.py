@@ -6,18 +6,22 @@ from itertools import groupby, islice
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from simsync_torch.geometry.camera import Camera
 from simsync_torch.geometry.lifting import sample_confidence, sample_depth
 from simsync_torch.geometry.masks import resize_masks
+from simsync_torch.matching.alignment import Prepared, align_tracks, prepare
 from simsync_torch.matching.features import Features
+from simsync_torch.matching.links import Links
 from simsync_torch.matching.masking import inside_black_bars
 from simsync_torch.model.network import predict_maps
 from simsync_torch.model.simsync import SimSync
+from simsync_torch.progress import Progress
 from simsync_torch.scene.reconstruction import View
 from simsync_torch.scene.recording import FrameError, Recording
-from simsync_torch.workers import map_in_threads
+from simsync_torch.workers import map_in_threads, single_threaded_blas
 
 CLOUD_POINTS = 600_000
 """Of all frames together, within the range below for each."""
@@ -84,6 +88,27 @@ def read_frame(recording: Recording, index: int, crop: bool) -> tuple[Tensor, Te
     if crop and (inside := inside_black_bars(pixels)) is not None:
         mask = inside if mask is None else inside & resize_masks(mask, inside.shape)
     return torch.from_numpy(pixels).permute(2, 0, 1), mask
+
+
+def align_views(
+    recording: Recording, views: list[View], links: Links, progress: Progress
+) -> tuple[list[View], NDArray[np.int32]]:
+    """Read the frames once more, for `align_tracks`. Returns the views and the matches."""
+
+    def read(index: int) -> Prepared | None:
+        if not len(views[index].keypoints):
+            return None
+        image, mask = read_frame(recording, index, crop=False)
+        usable = None if mask is None else resize_masks(mask, image.shape[1:]).numpy()
+        return prepare(image.permute(1, 2, 0).numpy(), usable)
+
+    images = map_in_threads(read, range(len(views)), torch.get_num_threads())
+    graph = links.edges.numpy(), links.indices.numpy()
+    with single_threaded_blas():
+        keypoints, matches = align_tracks(
+            [view.keypoints for view in views], *graph, progress(images, "Aligning", len(views))
+        )
+    return [replace(v, keypoints=k) for v, k in zip(views, keypoints, strict=True)], matches
 
 
 @torch.no_grad()
