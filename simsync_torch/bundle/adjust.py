@@ -22,7 +22,7 @@ from simsync_torch.geometry.segments import segment_median
 ROUNDS = (Termination(12, 1e-2), 6.0), (Termination(12, 3e-3), 2.0), (Termination(20, 3e-4), 1.0)
 """When each round stops, and within how many tolerances it then admits matches. A loop that the
 start left open is far off at first."""
-TRACKS_PER_CLIP, LEAST_TRACKS_PER_FRAME = 24_000, 64
+TRACKS_PER_CLIP, LEAST_TRACKS_PER_FRAME = 36_000, 64
 """The cameras are moved by each frame's longest tracks. All tracks get their depth afterwards."""
 TOLERANCE_IN_MEDIANS, LEAST_TOLERANCE = 5.0, 0.001
 """An inlier's largest error, and its floor as a share of the image's diagonal."""

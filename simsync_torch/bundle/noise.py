@@ -11,7 +11,7 @@ from simsync_torch.geometry.segments import segment_median, segment_size
 CAUCHY_WIDTH = 2.0
 """In median errors. For Gaussian noise in a plane that is 2.4 σ, the usual choice."""
 LEAST_PIXEL_NOISE, LEAST_DEPTH_NOISE = 0.02, 0.002
-INDEPENDENT_DEPTHS = 16
+INDEPENDENT_DEPTHS = 8
 """A map's errors are smooth, so all of a frame's depths together say as much as this many would."""
 FOCAL_SPREAD, DISTORTION_SPREAD = 0.2, 0.1
 """Of log f and of k1 about their start, over ordinary cameras."""

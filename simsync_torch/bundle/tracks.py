@@ -12,7 +12,7 @@ from simsync_torch.geometry.keypoints import edge_frames, focal_lengths, normali
 from simsync_torch.geometry.lifting import Correspondences
 from simsync_torch.geometry.segments import segment_median, segment_rank, segment_size, segment_sum
 
-_CELLS = 4  # along each side of the image, over which the tracks that are kept are spread
+_CELLS = 8  # along each side of the image, over which the tracks that are kept are spread
 _LEAST_PER_FRAME, _LEAST_PER_EDGE = 60, 12  # tracks, however short
 _EDGES_PER_CHUNK = 2048
 

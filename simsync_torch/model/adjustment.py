@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from simsync_torch.geometry.keypoints import edge_frames, merge_keypoints, remov
 from simsync_torch.geometry.lifting import Correspondences, has_depth, lift
 from simsync_torch.geometry.segments import segment_median, segment_size
 from simsync_torch.geometry.two_view.focal import scan_focal_lengths
+from simsync_torch.geometry.two_view.transfer import transfer_depth
 from simsync_torch.model.outcome import Outcome
 from simsync_torch.robust.weighting import depth_weights
 
@@ -126,12 +127,12 @@ def _best_start(
     if from_depth is None:
         return attempt(from_views(matched), None)
     start = from_depth(matched)
-    best, views = attempt(start, start.depth), cache(lambda: from_views(matched))
-    if (stranded := _strands_frames(matched, best)).any():
-        filled = replace(matched, depth=_filled(matched, views().depth), confidence=None)
+    best = attempt(start, start.depth)
+    if metric and (stranded := _strands_frames(matched, best)).any():
+        filled = replace(matched, depth=transfer_depth(matched))
         best = _better(best, attempt(from_depth(filled), start.depth), stranded, item)
     if (poor := _is_poor(matched, best)).any():
-        best = _better(best, attempt(views(), start.depth), poor, item)
+        best = _better(best, attempt(from_views(matched), start.depth), poor, item)
     return best
 
 
@@ -144,13 +145,6 @@ def _strands_frames(matched: Correspondences, found: Adjustment) -> Tensor:
     """[B] many matches lead from the solved frames to others."""
     posed, usable = found.posed.flatten()[edge_frames(matched)], (matched.weights > 0).sum(-1)
     return (usable * (posed[..., 0] != posed[..., 1])).sum(1) >= STRANDED_MATCHES
-
-
-def _filled(matched: Correspondences, from_views: Tensor) -> Tensor:
-    """[P] the given depth, with that from pairs of views in its holes, scaled frame by frame."""
-    both, count = (matched.depth > 0) & (from_views > 0), matched.intrinsics.shape[:2].numel()
-    ratios = segment_median((matched.depth / from_views)[both], matched.frames[both], count)
-    return matched.depth.where(matched.depth > 0, from_views * ratios[matched.frames])
 
 
 def _better(best: Adjustment, rival: Adjustment, wanted: Tensor, item: Tensor) -> Adjustment:

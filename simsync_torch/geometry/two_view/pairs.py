@@ -16,6 +16,7 @@ Floats, Indices, Flags = NDArray[np.float64], NDArray[np.int64], NDArray[np.bool
 TOLERANCE = 0.001
 """Of the image's diagonal: the distance from its epipolar line at which a match is wrong."""
 LEAST_MATCHES = 8
+UNIT_CAMERA = {"model": "PINHOLE", "width": 1, "height": 1, "params": [1, 1, 0, 0]}
 _RANSAC_MATCHES = 100
 _RANSAC = {"min_iterations": 20, "max_iterations": 500, "success_prob": 0.999}
 
@@ -78,13 +79,12 @@ def relative_poses(pairs: Pairs) -> Motions:
     rotations, misses = _fit_rotations(some)
     shares = (some.valid & (misses < some.tolerance[:, None])).sum(1) / some.valid.sum(1)
     translations = np.zeros((len(rotations), 3))
-    camera = {"model": "PINHOLE", "width": 1, "height": 1, "params": [1, 1, 0, 0]}
 
     def fit(edge: int) -> None:
         a, b = some.rays[some.ends[edge, some.valid[edge]].T, :2]
         options = _RANSAC | {"max_epipolar_error": some.tolerance[edge]}
         pose, report = poselib.estimate_relative_pose(
-            a, b, camera, camera, options, {"max_iterations": 15}
+            a, b, UNIT_CAMERA, UNIT_CAMERA, options, {"max_iterations": 15}
         )
         if report["num_inliers"] > max(shares[edge] * len(a), 5) and np.isfinite(pose.Rt).all():
             rotations[edge], shares[edge] = pose.R, report["num_inliers"] / len(a)
