@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from simsync_torch.bundle.problem import Cameras, Fit, Loss, Observations
-from simsync_torch.geometry.segments import segment_median, segment_size
+from simsync_torch.geometry.segments import segment_median, segment_size, segment_sum
 
 CAUCHY_WIDTH = 2.0
 """In median errors. For Gaussian noise in a plane that is 2.4 σ, the usual choice."""
@@ -39,7 +39,8 @@ class Noise:
             metric: the frames' depth scales are then held to 1, as closely as they agree.
         """
         batch, frames = groups.shape
-        variance, depth_variance = self.pixels.square(), (1.5 * self.depth).square()
+        variance = self.pixels.square() / redundancy(seen, batch)
+        depth_variance = (1.5 * self.depth).square()
         given = segment_size(seen.frame[seen.depth > 0], batch * frames).view(batch, frames)
         active = given > 0
         repeats = (given.sum(1) / active.sum(1).clamp_min(1) / INDEPENDENT_DEPTHS).clamp_min(1)
@@ -56,3 +57,10 @@ class Noise:
             depth_weight=variance / (depth_variance * repeats),
             precision=torch.stack(precision, dim=-1).flatten(0, 1),
         )
+
+
+def redundancy(seen: Observations, batch: int) -> Tensor:
+    """[B] the share of the pixels' variance that the points leave in the residuals."""
+    lengths = segment_size(seen.point, len(seen.point))[seen.point]
+    absorbed = segment_sum(1.5 / lengths.to(seen.depth), seen.item, batch)
+    return 1 - absorbed / segment_size(seen.item, batch).clamp_min(1)
