@@ -28,7 +28,7 @@ class Factor:
     """A factored matrix S. Both maps give [F, d, m], and 0 for a clip whose S is not definite."""
 
     solve: Callable[[Tensor], Tensor]  # S⁻¹ b, from b [F, d, m]
-    sample: Callable[[int], Tensor]  # m draws from the normal distribution of covariance S⁻¹
+    sample: Callable[[int], Tensor]  # up to m draws from the normal distribution of covariance S⁻¹
 
 
 class ReducedSystem:

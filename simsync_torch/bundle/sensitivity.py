@@ -48,7 +48,7 @@ def sensitivity(bundle: Bundle, seen: Observations, points: Points) -> Sensitivi
     damping = torch.full_like(bundle.diagonal, _DAMPING)
     equations = NormalEquations(problem, tiles, (bundle.cameras, points), LENS.stop, damping)
     each = torch.arange(frames, device=groups.device).expand(batch, -1)
-    stated, free = (ReducedSystem(tiles.pairs, g).factor(equations.blocks) for g in (groups, each))
+    stated, free = (equations.factor(ReducedSystem(tiles.pairs, g)) for g in (groups, each))
 
     measurements = 2 * segment_size(seen.item, batch)
     item = seen.item.new_zeros(len(points.origins)).scatter_(0, seen.point, seen.item)

@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from simsync_torch.bundle.iterative import conjugate_gradients
 from simsync_torch.bundle.lanes import apply, collect, product, spread
 from simsync_torch.bundle.problem import (
     MOST_OBSERVATIONS,
@@ -23,6 +26,9 @@ from simsync_torch.workers import keep_heap_warm
 
 _LEAST_CURVATURE = 0.25
 """In pixels², on each unknown of a point. Without parallax or depth its range would have none."""
+
+_STEP_TOLERANCE, _MOST_ITERATIVE_SAMPLES = 1e-3, 16
+"""For conjugate gradients. So many samples give a pose's standard deviation to about 10%."""
 
 _STEP_LENGTHS = (1.0, 2.0)
 """Reweighting overstates a robust loss's curvature, so a longer step is often the better one."""
@@ -64,6 +70,7 @@ class NormalEquations:
         projection: Projection | None = None,
     ) -> None:
         self._seen = seen = problem.observations
+        self._complete, self._batch = tiles.complete, len(damping)
         self.linear = linear = problem.linearise(projection or problem.project(*at), at[1], size)
         frames, count = problem.lens_groups.numel(), len(at[1].origins)
         item = seen.item.new_zeros(count).scatter_(0, seen.point, seen.item)
@@ -81,6 +88,50 @@ class NormalEquations:
         self.gradient[:, SCALE:] += precision * priors(at[0])[:, : size - SCALE]
         self.blocks = tiles.gram(self._coupling).neg_()
         self.blocks[:frames] += own
+        self._own, self._precision, self._whitened = own, precision, whitened
+
+    def factor(self, system: ReducedSystem, tolerance: float = 1e-7) -> Factor:
+        """S⁻¹. Where the tiles gave only its diagonal, that preconditions conjugate gradients."""
+        direct = system.factor(self.blocks)
+        if self._complete:
+            return direct
+
+        def precondition(right: Tensor) -> Tensor:
+            return direct.solve(right[..., None])[..., 0]
+
+        def solve(right: Tensor) -> Tensor:
+            maps = self._multiply, precondition
+            columns = [
+                conjugate_gradients(*maps, b, self._batch, tolerance) for b in right.unbind(2)
+            ]
+            return torch.stack(columns, dim=2)
+
+        def sample(count: int) -> Tensor:
+            seeds = range(min(count, _MOST_ITERATIVE_SAMPLES))
+            return solve(torch.stack([self._noisy_gradient(seed) for seed in seeds], dim=2))
+
+        return Factor(solve, sample)
+
+    def _multiply(self, step: Tensor) -> Tensor:
+        """S x = U x − Yᵀ Y x, for x [F, d]."""
+        frame, point = self._seen.frame, self._seen.point
+        moved = collect(apply(self._coupling, spread(frame, step)), point, self._on_points.shape[1])
+        back = apply(self._coupling.transpose(0, 1), spread(point, moved.T))
+        return (self._own @ step[..., None])[..., 0] - collect(back, frame, len(step)).T
+
+    def _noisy_gradient(self, seed: int) -> Tensor:
+        """[F, d] the gradient that residuals of unit variance give. Its covariance is S."""
+        generator, seen = np.random.default_rng(seed), self._seen
+        noise, on_priors = (
+            torch.from_numpy(generator.standard_normal(like.shape)).to(like)
+            for like in (self.linear.residuals, self._precision)
+        )
+        on_points = collect(apply(self._whitened, noise), seen.point, self._on_points.shape[1])
+        left = noise - apply(self._whitened.transpose(0, 1), spread(seen.point, on_points.T))
+        gradient = collect(
+            apply(self.linear.by_camera.transpose(0, 1), left), seen.frame, len(on_priors)
+        )
+        return gradient.T + pad(self._precision.sqrt() * on_priors, (SCALE, 0))
 
     def camera_step(self, factor: Factor) -> Tensor:
         """[F, d]"""
@@ -103,13 +154,16 @@ def minimise(
     """Move cameras and points to a local minimum. Each clip is damped, and stops, on its own."""
     keep_heap_warm()
     seen, at = problem.observations, problem.project(cameras, points)
-    tiles, cost = Tiles(seen, problem.lens_groups.numel()), problem.cost(cameras, at)
+    tiles, cost = (
+        Tiles(seen, problem.lens_groups.numel(), single_solves=True),
+        problem.cost(cameras, at),
+    )
     system, frames = ReducedSystem(tiles.pairs, problem.lens_groups), problem.lens_groups.shape[1]
     item = seen.item.new_zeros(len(points.origins)).scatter_(0, seen.point, seen.item)
     damping, running = torch.full_like(cost, schedule.start), cost > 0
     for _ in range(termination.max_steps):
         equations = NormalEquations(problem, tiles, (cameras, points), system.unknowns, damping, at)
-        step = equations.camera_step(system.factor(equations.blocks))
+        step = equations.camera_step(equations.factor(system, _STEP_TOLERANCE))
         point_step = equations.point_step(step)
         del equations
         trials = [(cameras.move(k * step), points.move(k * point_step)) for k in _STEP_LENGTHS]

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from torch import Tensor
 
 from simsync_torch.bundle.problem import Observations
@@ -19,6 +21,11 @@ from simsync_torch.workers import map_in_threads, single_threaded_blas
 
 Indices = NDArray[np.int64]
 Array = Any  # NumPy's on a CPU, and else a tensor
+
+MOST_WORK, LEAST_OBSERVATIONS = 25, 40_000
+"""Products of blocks for each observation, beyond which one solve by conjugate gradients is
+cheaper. Small problems are allowed as many as one of this size."""
+_MANY_SOLVES = 10  # times that, where one factor serves many right sides
 
 _TRACK_LENGTHS = [2, 4, 8, 16, 40, 100]  # the longest of each kind of tile but the last
 _POINTS_PER_TILE = np.array([32, 16, 16, 16, 32, 128, 256])
@@ -41,13 +48,35 @@ class _Stack:
 class Tiles:
     """The pattern of one set of observations, worked out once on the host.
 
+    Args:
+        single_solves: each matrix will be solved with one right side.
+
     Attributes:
         pairs: [Q, 2] the frames (i ≤ j) of the blocks: first every (i, i), then the others.
+        complete: false where the others are too many to sum or to factor, and are left out.
     """
 
-    def __init__(self, seen: Observations, num_frames: int) -> None:
+    def __init__(self, seen: Observations, num_frames: int, single_solves: bool = False) -> None:
         frame, point, item = (part.cpu().numpy() for part in (seen.frame, seen.point, seen.item))
-        device, self._num_frames = seen.frame.device, num_frames
+        self._device, self._num_frames = seen.frame.device, num_frames
+        runs, owners = _runs(frame)
+        self._runs, self._frames = _native(self._moved(runs)), self._moved(owners)
+
+        limit = MOST_WORK * max(len(frame), LEAST_OBSERVATIONS * (item.max(initial=0) + 1))
+        limit *= 1 if single_solves else _MANY_SOLVES
+        self.complete = bool(np.square(np.bincount(point)).sum() / 2 <= limit)
+        if self.complete:
+            self._plan(frame, point, item)
+            # Dense panels multiply blocks about ten times as fast as tiles do.
+            self.complete = _factorisation_work(self.pairs, num_frames) <= 10 * int(limit)
+        if not self.complete:
+            self.pairs, self._stacks = np.arange(num_frames).repeat(2).reshape(-1, 2), []
+
+    def _moved(self, indices: Indices) -> Tensor:
+        return torch.from_numpy(indices).to(self._device)
+
+    def _plan(self, frame: Indices, point: Indices, item: Indices) -> None:
+        num_frames, device, moved = self._num_frames, self._device, self._moved
         tile, place, sizes = _pack(frame, point, item)
         keys, column = np.unique(tile * num_frames + frame, return_inverse=True)
         starts = np.searchsorted(keys, np.arange(len(sizes) + 1) * num_frames)
@@ -74,19 +103,15 @@ class Tiles:
         later, earlier = np.divmod(known, num_frames)
         self.pairs = np.c_[earlier, np.maximum(earlier, later)]
         by_stack = np.split(pairs, np.cumsum([num_frames, *map(len, codes)]))[1:-1]
-
-        def moved(indices: Indices) -> Tensor:
-            return torch.from_numpy(indices).to(device)
-
         self._stacks = [
             _Stack(_native(moved(sources)), _native(moved(i)), _native(moved(j)), moved(own))
             for (sources, i, j), own in zip(stacks, by_stack, strict=True)
         ]
-        runs, owners = _runs(frame)
-        self._runs, self._frames = _native(moved(runs)), moved(owners)
 
     def gram(self, factors: Tensor) -> Tensor:
         """[Q, d, d]: Σ Yᵢᵀ Yⱼ over the points that frames i and j share, from Y [3, d, O]."""
+        if not self.complete:
+            return self.own(factors)
         size, lines = factors.shape[1], _lines(factors)
         blocks = factors.new_zeros(len(self.pairs), size * size)
         within = _native(torch.arange(size, device=factors.device))
@@ -108,6 +133,15 @@ class Tiles:
         """[F, d, d]: Σ Jᵀ J over each frame's observations, from J [3, d, O]."""
         products = torch.as_tensor(_products(_lines(factors), self._runs), device=factors.device)
         return segment_sum(products, self._frames, self._num_frames)
+
+
+def _factorisation_work(pairs: Indices, count: int) -> float:
+    """Σ w² over the rows' widths w in the Cuthill-McKee order, which seldom beats dissection."""
+    graph = csr_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=(count, count))
+    places = np.argsort(reverse_cuthill_mckee(graph))[pairs]
+    widths = np.zeros(count, np.int64)
+    np.maximum.at(widths, places.max(1), np.ptp(places, axis=1))
+    return float(np.square(widths).sum())
 
 
 def _native(tensor: Tensor) -> Array:

@@ -238,3 +238,48 @@ def test_cameras_that_see_nothing_stay_where_they_are():
     blind = replace(problem, observations=problem.observations.take(slice(0)))
     moved, _ = minimise(blind, cameras, points.take(slice(0)))
     torch.testing.assert_close(vars(moved), vars(cameras))
+
+
+@every_lens
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_conjugate_gradients_give_the_factors_step(lens, is_sparse, sparse, monkeypatch):
+    start = batched(scene(lens), scene(lens, seed=1))
+    equations, system = reduce(*start)
+    expected = equations.camera_step(equations.factor(system))
+    if is_sparse:
+        sparse()
+    monkeypatch.setattr(tiles, "MOST_WORK", 0)
+    equations, system = reduce(*start)
+    assert len(equations.blocks) == 12
+    step = equations.camera_step(equations.factor(system, tolerance=1e-16))
+    torch.testing.assert_close(step, expected, atol=1e-7, rtol=0)
+
+
+def test_conjugate_gradients_reach_the_same_optimum_and_uncertainty(monkeypatch):
+    problem, *start = scene(frames=12, longest=12)
+
+    def adjusted():
+        cameras, points = minimise(problem, *start, Termination(30, 1e-7))
+        equations, system = reduce(problem, cameras, points, damping=1e-10)
+        draws = equations.factor(system).sample(1000)
+        turns, focal = cameras.rotations @ draws[:, :3], draws[0, 7]
+        return cost(problem, cameras, points), torch.stack([turns.diff(dim=0).std(), focal.std()])
+
+    least, deviations = adjusted()
+    monkeypatch.setattr(tiles, "MOST_WORK", 0)
+    reached, estimated = adjusted()
+    torch.testing.assert_close(reached, least, atol=0, rtol=1e-4)
+    torch.testing.assert_close(estimated, deviations, atol=0, rtol=0.35)
+
+
+@pytest.mark.parametrize(("graph", "complete"), [("chain", True), ("room", False), ("web", False)])
+def test_only_matrices_that_stay_sparse_are_formed(graph, complete):
+    frames, length = 2000, 1000 if graph == "room" else 4
+    point = torch.arange(40_000) // length
+    frame = (point + torch.arange(40_000) % length) % frames
+    if graph == "web":
+        frame = (frame + torch.arange(40_000) % length * (point * point % 401)) % frames
+    seen = Observations(point, 0 * point, frame, point, *[point.double()] * 3)
+    pattern = Tiles(seen, frames, single_solves=True)
+    assert pattern.complete == complete
+    assert len(pattern.pairs) < 20 * frames
