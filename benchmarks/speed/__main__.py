@@ -8,13 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.command import new_parser, publish
+from benchmarks.recordings import Run
+from benchmarks.speed import whole_runs
 from benchmarks.speed.harness import Measurement, isolated, use_cpu_time
 from benchmarks.tables import Table
 
 PARTS = (
-    *("step", "training", "small", "conic", "batch", "gtsam"),
+    *("step", "training", "matching", "small", "conic", "batch", "gtsam"),
     *("large", "laps", "ceres", "run", "long"),
 )
+TURNS = 3
+Job = tuple[Any, ...]  # a label, "module.function", and its arguments
 Row = tuple[str, str, str]  # the work, the target, and what was measured
 
 
@@ -36,8 +40,20 @@ class Bench:
         self.log.add(label, f"{result.seconds:.4g}", f"{result.peak_gib:.2f}", result.note)
         return result
 
+    def ratio(self, slow: Job, fast: Job, source: Path | None = None) -> tuple[str, Measurement]:
+        """How many times as long the one takes as the other, and the other's last measurement.
+
+        The machine's speed drifts, so the two take turns and the median ratio counts.
+
+        Args:
+            source: a checkout that does the first job.
+        """
+        turns = [(self.measure(*slow, source=source), self.measure(*fast)) for _ in range(TURNS)]
+        ratios = sorted(first.seconds / second.seconds for first, second in turns)
+        return f"{ratios[TURNS // 2]:.3g}× ({ratios[0]:.3g} to {ratios[-1]:.3g})", turns[-1][1]
+
     def curve(self, name: str, work: str, sizes: list[int], *rest: Any) -> dict[int, Measurement]:
-        results = {n: self.measure(f"{name}, {n} frames", work, n, *rest, limit=300) for n in sizes}
+        results = {n: self.measure(f"{name}, {n} frames", work, n, *rest, limit=600) for n in sizes}
         self.curves[name].update({n: result.seconds for n, result in results.items()})
         return results
 
@@ -49,31 +65,18 @@ class Bench:
             ("inverse", "60 waits, 10,000 launches", "8×"),
         ):
             work, name = ("step.step", file, kind, self.device), f"a step with {kind} depth"
-            ours = self.measure(name, *work)
-            yield (
-                f"Without the network, {name}, on 4 clips of 6 frames of {clips}",
-                target,
-                ours.note,
-            )
-            if self.baseline is not None:
-                theirs = self.measure(f"{name}, baseline", *work, source=self.baseline)
-                ratio = theirs.seconds / ours.seconds
-                yield (
-                    f"The same beside the baseline's {theirs.note}",
-                    factor,
-                    f"{ratio:.1f}× faster",
-                )
+            title = f"Without the network, {name}, on 4 clips of 6 frames of {clips}"
+            if self.baseline is None:
+                yield title, target, self.measure(name, *work).note
+                continue
+            ratio, ours = self.ratio((f"{name}, baseline", *work), (name, *work), self.baseline)
+            yield title, target, ours.note
+            yield "The same, beside the baseline", factor, f"{ratio} faster"
 
     def small(self) -> Iterator[Row]:
-        ours = "layer.solve", 20, "free", "lowrank", True, self.device
-        # The machine's speed drifts, so the two take turns and the median ratio counts.
-        ratios = sorted(
-            self.measure("plain cvxpylayer, 20 frames", "cvxpylayer.solve", 20).seconds
-            / self.measure("lowrank, 20 frames", *ours).seconds
-            for _ in range(3)
-        )
-        figure = f"{ratios[1]:.0f}× faster ({ratios[0]:.0f} to {ratios[2]:.0f})"
-        yield "20 frames, forward and backward, beside a plain cvxpylayer", "80×", figure
+        ours = "lowrank, 20 frames", "layer.solve", 20, "free", "lowrank", True, self.device
+        ratio, _ = self.ratio(("plain cvxpylayer, 20 frames", "cvxpylayer.solve", 20), ours)
+        yield "20 frames, forward and backward, beside a plain cvxpylayer", "80×", f"{ratio} faster"
 
     def conic(self) -> Iterator[Row]:
         ours = "layer.solve", 20, "free", "lowrank", True, self.device
@@ -112,10 +115,8 @@ class Bench:
 
     def laps(self) -> Iterator[Row]:
         settings = "staged", "lowrank", True, self.device, 500
-        two, twenty = (
-            self.measure(f"{laps} laps", "layer.solve", 500 * laps, *settings) for laps in (2, 20)
-        )
-        figure = f"{twenty.seconds / two.seconds:.1f}× the time"
+        twenty, two = ((f"{laps} laps", "layer.solve", 500 * laps, *settings) for laps in (20, 2))
+        figure = f"{self.ratio(twenty, two)[0]} the time"
         yield "20 laps of 500 frames beside two, forward and backward", "15×", figure
 
     def gtsam(self) -> Iterator[Row]:
@@ -146,17 +147,27 @@ class Bench:
                 f"{peer.seconds / ours.seconds:.1f}× faster",
             )
 
+    def matching(self) -> Iterator[Row]:
+        file = self.scratch / "clips.pt"
+        isolated("step.prepare", self.data / "hololens", file)
+        for name in "BatchMatcher", "FrameMatcher":
+            found = self.measure(name, "step.from_images", file, name, self.device)
+            yield f"From images to poses by `{name}`", "", f"{found.seconds:.2f} s; {found.note}"
+
     def run(self) -> Iterator[Row]:
-        work = "`simsync run` on freiburg1_xyz, beside pycolmap, which gets no depth"
-        if not (sequence := self.data / "freiburg1_xyz").is_dir():
-            yield work, "6×", f"skipped: {sequence} is absent"
-            return
-        out = self.scratch
-        ours = self.measure(
-            "simsync run", "whole_runs.simsync", sequence, out / "ours", self.device
-        )
-        peer = self.measure("pycolmap", "whole_runs.colmap", sequence / "rgb", out / "colmap")
-        yield work, "6×", f"{peer.seconds / ours.seconds:.1f}× faster"
+        for name in "kitti_06", "fox", "freiburg1_xyz":
+            work = f"`simsync run --depth none` on {name}, whole process, beside pycolmap"
+            target = "6×" if name == "fox" else "6×, 1.1× its ATE"  # fox's reference is COLMAP's
+            if not (source := self.data / name).is_dir():
+                yield work, target, f"skipped: {source} is absent"
+                continue
+            outs = self.scratch / name, self.scratch / f"colmap-{name}"
+            arguments = source, outs[0], self.device, "--depth", "none"
+            ours = self.measure(f"simsync run, {name}", "whole_runs.simsync", *arguments)
+            inputs = Run(name, "", 0).images(self.data), whole_runs.pinhole(source), outs[1]
+            peer = self.measure(f"pycolmap, {name}", "whole_runs.colmap", *inputs, limit=3600)
+            errors = " against ".join(f"{whole_runs.error(source, out):.4f}" for out in outs)
+            yield work, target, f"{peer.seconds / ours.seconds:.1f}× faster, ATE {errors}"
 
     def long(self) -> Iterator[Row]:
         runs = []

@@ -53,3 +53,19 @@ def step(file: Path, kind: Literal["relative", "inverse"], device: str) -> Measu
 
     seconds = median_seconds(work, device)
     return Measurement(seconds, f"{count(work)}; loss {losses[0].item():.3f}")
+
+
+def from_images(file: Path, matcher: str, device: str) -> Measurement:
+    """Matching and solving, with the maps given. The waits are counted for one clip and for all."""
+    warnings.simplefilter("ignore", ss.SimSyncWarning)
+    images, intrinsics, maps, poses, *_ = torch.load(file, map_location=device)
+    options = {"max_gap": FRAMES} if matcher == "BatchMatcher" else {}  # all pairs, for both
+    model = ss.SimSync(depth_kind="relative", matcher=getattr(ss.matching, matcher)(**options))
+    results: list[ss.Estimate] = []
+
+    def work(clips: int = CLIPS) -> None:
+        results[:] = [model(images[:clips], intrinsics, depth=maps[:clips])]
+
+    seconds, one = median_seconds(work, device), count(lambda: work(1)).waits
+    waits = f"{one} waits for 1 clip, {count(work).waits} for {CLIPS}"
+    return Measurement(seconds, f"{waits}; loss {ss.losses.pose_loss(results[0], poses):.3f}")

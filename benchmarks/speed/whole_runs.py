@@ -7,14 +7,14 @@ from pathlib import Path
 
 from benchmarks.speed.harness import Measurement
 
-FREIBURG1 = 517.3, 516.5, 318.6, 255.3
+COLMAP_POSES = "poses.json"
 
 
-def simsync(source: Path, out: Path, device: str) -> Measurement:
+def simsync(source: Path, out: Path, device: str, *flags: str) -> Measurement:
     from simsync_torch.cli.main import main
 
     with contextlib.redirect_stdout(io.StringIO()):
-        main(["run", str(source), "--out", str(out), "--device", device])
+        main(["run", str(source), "--out", str(out), "--device", device, *flags])
     report = json.loads((out / "report.json").read_text())
     solved = sum(frame["solved"] for frame in report["frames"])
     verdict = "certified" if report["certificate"]["certified"] else "NOT certified"
@@ -22,26 +22,47 @@ def simsync(source: Path, out: Path, device: str) -> Measurement:
     return Measurement(sum(report["seconds"].values()), f"{solved} frames, {verdict}; {stages}")
 
 
-def colmap(images: Path, out: Path) -> Measurement:
+def colmap(images: Path, pinhole: list[float], out: Path) -> Measurement:
     """Extraction, sequential matching and the global mapper, with known intrinsics and no depth."""
-    import zlib  # noqa: F401  (If pycolmap loads first, its own zlib corrupts the heap.)
+    from benchmarks.colmap import global_poses
 
-    import pycolmap
+    poses = {name: pose.tolist() for name, pose in global_poses(images, pinhole, True, out).items()}
+    (out / COLMAP_POSES).write_text(json.dumps(poses))
+    return Measurement(float("nan"), f"{len(poses)} frames")
 
-    pycolmap.logging.minloglevel = 2
-    out.mkdir()
-    database = out / "database.db"
-    fx, fy, cx, cy = FREIBURG1
-    camera = {"camera_model": "PINHOLE", "camera_params": f"{fx},{fy},{cx + 0.5},{cy + 0.5}"}
-    pycolmap.extract_features(
-        database, images, camera_mode=pycolmap.CameraMode.SINGLE, reader_options=camera
-    )
-    pycolmap.match_sequential(database)
-    options = pycolmap.GlobalPipelineOptions()
-    options.mapper.bundle_adjustment.refine_focal_length = False
-    models = pycolmap.global_mapping(database, images, out, options)
-    frames = max((model.num_reg_images() for model in models.values()), default=0)
-    return Measurement(float("nan"), f"{frames} frames, from the images alone")
+
+def pinhole(recording: Path) -> list[float]:
+    """fx, fy, cx and cy."""
+    from simsync_torch.datasets.opening import open_recording
+
+    camera = open_recording(recording, own_depth=False).frames[0].camera
+    assert camera is not None
+    return [camera.fx, camera.fy, camera.cx, camera.cy]
+
+
+def error(recording: Path, out: Path) -> float:
+    """The ATE of what either program left in a folder."""
+    import torch
+
+    from simsync_torch.datasets.opening import open_recording
+    from simsync_torch.export.folder import REPORT, TRAJECTORY
+    from simsync_torch.io.formats.trajectory import read_trajectory
+    from simsync_torch.metrics import ate
+
+    poses = {}
+    if (out / COLMAP_POSES).exists():
+        poses = json.loads((out / COLMAP_POSES).read_text())
+    elif (out / TRAJECTORY).exists():
+        frames = json.loads((out / REPORT).read_text())["frames"]
+        names = [Path(frame["name"]).name for frame in frames if frame["solved"]]
+        poses = dict(zip(names, read_trajectory(out / TRAJECTORY).poses.tolist(), strict=True))
+    source = open_recording(recording, own_depth=False)
+    names = [Path(frame.name).name for frame in source.frames]
+    truth = torch.as_tensor(source.reference_poses())
+    rows = [n for n, name in enumerate(names) if name in poses and truth[n].isfinite().all()]
+    if len(rows) < 3:
+        return float("nan")
+    return float(ate(truth.new_tensor([poses[names[n]] for n in rows]), truth[rows]))
 
 
 def render(folder: Path, frames: int) -> Measurement:
