@@ -12,7 +12,8 @@ PUBLIC = {
     "simsync_torch.losses": """
         anchor_loss depth_loss pose_loss reprojection_loss triangulation_loss""",
     "simsync_torch.matching": """
-        DiskLightGlueMatcher Features FrameMatcher KorniaSiftMatcher Matcher SiftMatcher
+        BatchMatcher DiskLightGlueMatcher Features FrameMatcher KorniaSiftMatcher Matcher
+        SiftMatcher
         XFeatMatcher""",
     "simsync_torch.robust": "OutlierFilter inlier_weights",
     "simsync_training": "ClipDataModule SimSyncModule Source",

@@ -1,6 +1,7 @@
 """The Lightning data module."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from textwrap import shorten
 
@@ -9,6 +10,7 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch.utils.data import DataLoader
 
 from simsync_torch.errors import SimSyncError
+from simsync_torch.matching.batch_matcher import BatchMatcher
 from simsync_torch.matching.choices import build_matcher
 from simsync_torch.matching.frame_matcher import FrameMatcher
 from simsync_training.augmentation import Augmentation
@@ -52,7 +54,8 @@ class ClipDataModule(LightningDataModule):
         image_size: height and width, to which images are scaled and cropped. By default the shape
             of each split's first source, shrunk to 400 pixels.
         batch_size: the clips of a step, on each device.
-        matcher: sift, kornia-sift or disk-lightglue.
+        matcher: sift, kornia-sift, disk-lightglue or xfeat, which run in the loader and are cached;
+            or batched, which matches each batch on the trainer's device.
         max_matches: the most matches kept for a pair of frames.
         max_gap: each frame of a clip is matched with this many that follow it.
         cache_dir: where matches are kept. Runs can share it. None keeps none.
@@ -107,6 +110,10 @@ class ClipDataModule(LightningDataModule):
         self._frame_steps, self._mirror, self._image_size = frame_steps, mirror, image_size
         self._batch_size, self._num_workers = batch_size, num_workers
         self._max_gap, self._cached_frames = max_gap, cached_frames
+        self._batch_matcher = None
+        if matcher == "batched":  # The loader then matches no pair.
+            self._batch_matcher = BatchMatcher(max_gap=max_gap, max_matches=max_matches)
+            matcher, self._max_gap = "sift", 0
         self._matches = MatchCache(
             # On the CPU, since a loader's workers cannot share the trainer's GPU.
             FrameMatcher(
@@ -135,6 +142,12 @@ class ClipDataModule(LightningDataModule):
 
     def predict_dataloader(self) -> DataLoader[Clip]:
         return self._loader("predict")
+
+    def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
+        if self._batch_matcher is None or self.clip_length == 1:
+            return batch
+        matches = self._batch_matcher(batch.images, batch.num_frames, batch.masks)
+        return replace(batch, matches=matches)
 
     def _dataset(self, split: str) -> ClipDataset:
         footage = [open_footage(source) for source in self._sources[split]]

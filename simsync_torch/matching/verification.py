@@ -10,9 +10,9 @@ from simsync_torch.matching.descriptors import Floats, Indices
 
 Matrix = NDArray[np.float64]
 
-_TOLERANCE = 0.0025  # of the image's diagonal: 2 pixels at 640×480
-_MAX_FALSE_ALARMS = 1e-3  # expected number of models that chance would support as well
-_MIN_MATCHES = 8
+TOLERANCE = 0.0025  # of the image's diagonal: 2 pixels at 640×480
+MAX_FALSE_ALARMS = 1e-3  # expected number of models that chance would support as well
+MIN_MATCHES = 8
 _MAX_TRIALS = 500
 
 
@@ -28,10 +28,10 @@ def verify(pixels_a: Floats, pixels_b: Floats, diagonal: float) -> Indices:
     """
     # SIFT describes a point once for each of its orientations. Repeats would vote twice.
     rows = np.flatnonzero(_is_first(pixels_a) & _is_first(pixels_b))
-    if len(rows) < _MIN_MATCHES:
+    if len(rows) < MIN_MATCHES:
         return rows[:0]
     a, b = pixels_a[rows], pixels_b[rows]
-    tolerance = max(_TOLERANCE * diagonal, 1.0)
+    tolerance = max(TOLERANCE * diagonal, 1.0)
     # A uniform scatter is √12 standard deviations wide. Huddled matches agree more easily.
     width, height = np.maximum(np.minimum(a.std(axis=0), b.std(axis=0)) * math.sqrt(12), 1.0)
     area = float(width * height)
@@ -50,10 +50,10 @@ def verify(pixels_a: Floats, pixels_b: Floats, diagonal: float) -> Indices:
 
 def find_motion(a: Floats, b: Floats) -> Matrix | None:
     """The fundamental matrix that most of [M, 2] matches fit, in units of the image's diagonal."""
-    if len(a) < _MIN_MATCHES:
+    if len(a) < MIN_MATCHES:
         return None
     pixels = 1000  # OpenCV's tests for degeneracy assume pixels.
-    model = _consensus(pixels * a, pixels * b, pixels * _TOLERANCE, planar=False)[0]
+    model = _consensus(pixels * a, pixels * b, pixels * TOLERANCE, planar=False)[0]
     return None if model is None else model * np.outer(*[[pixels, pixels, 1]] * 2)
 
 
@@ -89,7 +89,7 @@ def _significant(inliers: int, matches: int, sample: int, chance: float) -> bool
 
     Here k of n matches fit a model that s of them define, and a random match fits with chance p.
     """
-    if inliers < _MIN_MATCHES:
+    if inliers < MIN_MATCHES:
         return False
     tests = (matches - sample) * math.comb(matches, inliers) * math.comb(inliers, sample)
-    return math.log(tests) + (inliers - sample) * math.log(chance) < math.log(_MAX_FALSE_ALARMS)
+    return math.log(tests) + (inliers - sample) * math.log(chance) < math.log(MAX_FALSE_ALARMS)

@@ -15,6 +15,7 @@ from simsync_torch.eager import eager
 from simsync_torch.errors import SimSyncError, SimSyncWarning, check_choice, check_count
 from simsync_torch.geometry.lifting import drop_cap, drop_farthest
 from simsync_torch.geometry.masks import resize_masks
+from simsync_torch.matching.batch_matcher import BatchMatcher
 from simsync_torch.matching.checks import check_images, check_masks
 from simsync_torch.matching.frame_matcher import FrameMatcher
 from simsync_torch.matching.matches import Matches
@@ -49,7 +50,7 @@ class SimSync(nn.Module):
         layer: `SyncLayer()` by default.
         depth_kind: what the maps hold. By default a network's `depth_kind` attribute, else
             "relative"; and "metric" for maps that are passed to a model without a network.
-        matcher: `FrameMatcher()` by default.
+        matcher: `FrameMatcher()` by default. A `BatchMatcher` stays on the images' device.
         robust: an `OutlierFilter`, or the name of its method.
         refine: steps of refinement of each frame's depth. By default only inverse depth is refined.
         drop_farthest: the share of each map's farthest pixels to ignore. The paper drops 0.1.
@@ -66,7 +67,7 @@ class SimSync(nn.Module):
         layer: SyncLayer | None = None,
         *,
         depth_kind: DepthKind | None = None,
-        matcher: FrameMatcher | None = None,
+        matcher: FrameMatcher | BatchMatcher | None = None,
         robust: OutlierFilter | Method | None = None,
         refine: int | None = None,
         drop_farthest: float = 0.0,
@@ -110,7 +111,7 @@ class SimSync(nn.Module):
         self, images: Tensor, num_frames: Lengths = None, *, masks: Tensor | None = None
     ) -> Matches:
         """Match a clip or a batch of clips once, to pass to any number of calls."""
-        if masks is None or not isinstance(self.matcher, FrameMatcher):
+        if masks is None or not isinstance(self.matcher, FrameMatcher | BatchMatcher):
             return self.matcher(images, num_frames)
         return self.matcher(images, num_frames, masks)
 
