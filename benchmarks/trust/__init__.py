@@ -1,0 +1,1 @@
+"""How often the verdict is right: short runs, real and rendered, sound and spoilt."""
