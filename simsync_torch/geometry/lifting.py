@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import torch
-from kornia.geometry.camera import project_points, unproject_points
 from torch import Tensor
 
 SURFACE_TOLERANCE = 0.1
@@ -138,13 +137,19 @@ def sample_confidence(
 
 def unproject(pixels: Tensor, depth: Tensor, intrinsics: Tensor) -> Tensor:
     """Points z K⁻¹ [x, y, 1]ᵀ from pixels [..., K, 2], depth [..., K] and K [..., 3, 3]."""
-    return unproject_points(pixels, depth[..., None], intrinsics[..., None, :, :])
+    focal, centre = _focal_and_centre(intrinsics)
+    return torch.nn.functional.pad((pixels - centre) / focal, (0, 1), value=1.0) * depth[..., None]
 
 
 def project(points: Tensor, intrinsics: Tensor) -> Tensor:
     """The pixels [..., K, 2] of points [..., K, 3] before a camera with K [..., 3, 3]."""
-    # kornia's guard against z = 0 is absolute, so divide first: depth may come in any unit.
-    return project_points(points / points[..., 2:], intrinsics[..., None, :, :])
+    focal, centre = _focal_and_centre(intrinsics)
+    return points[..., :2] / points[..., 2:] * focal + centre
+
+
+def _focal_and_centre(intrinsics: Tensor) -> tuple[Tensor, Tensor]:
+    """[..., 1, 2] each. kornia projects too, but importing it would cost every run a second."""
+    return intrinsics.diagonal(dim1=-2, dim2=-1)[..., None, :2], intrinsics[..., None, :2, 2]
 
 
 def lift(matched: Correspondences) -> Lifted:
