@@ -13,7 +13,8 @@ from simsync_torch.datasets.reference import read_reference
 from simsync_torch.io.formats.trajectory import associate
 from simsync_torch.synthetic.room import render_room
 
-Image, Depth = NDArray[np.uint8], NDArray[np.float32]
+Image = NDArray[np.uint8]
+Depth = NDArray[np.float32]
 
 
 @dataclass(frozen=True)

@@ -147,7 +147,7 @@ def _with_panel(
     grain = max(clip.size) // 60
     mottles = rng.integers(0, 256, (size[1] // grain, size[0] // grain, 3), np.uint8)
     panel = cv2.resize(mottles, size, interpolation=cv2.INTER_CUBIC)
-    images, depths = ([each.copy() for each in part] for part in (clip.images, clip.depths))
+    images, depths = [i.copy() for i in clip.images], [d.copy() for d in clip.depths]
     distance = 0.5 * np.median(depths[0])
     for image, depth, left in zip(images, depths, lefts, strict=True):
         box = np.s_[top : top + size[1], left : left + size[0]]

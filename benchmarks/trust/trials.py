@@ -18,7 +18,8 @@ WRONG_SHARE, WRONG_FACTOR = 0.05, 5.0
 
 @dataclass(frozen=True)
 class Trial:
-    """
+    """What came of a run.
+
     Attributes:
         error: the ATE of the solved frames, as a share of their path's radius.
         scores: [N, 2] each pose's errors in position and in rotation, in standard deviations.
@@ -38,8 +39,8 @@ def run_clip(clip: Clip, **options: Any) -> Trial:
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         try:
             result = reconstruct(clip.write(Path(folder)), **options)
-        except SimSyncError as error:
-            return Trial(False, [str(error)])
+        except SimSyncError as refusal:
+            return Trial(False, [str(refusal)])
     solved, quality = result.solved, result.quality
     if solved.sum() < 3:
         return Trial(bool(quality.trusted), quality.reasons)

@@ -10,9 +10,11 @@ from simsync_torch.bundle.problem import LENS, SCALE, Observations, Points
 from simsync_torch.bundle.reduced import ReducedSystem
 from simsync_torch.bundle.solve import NormalEquations
 from simsync_torch.bundle.tiles import Tiles
+from simsync_torch.bundle.tracks import image_cells
 from simsync_torch.geometry.segments import segment_size, segment_sum
 
 _SAMPLES = 128  # of the poses' errors, which gives their standard deviations to about 5%
+_CELLS = 3  # along each side of the image
 _DAMPING = 1e-10
 _MEDIAN_IN_SIGMAS = 1.177  # of the length of a Gaussian error in a plane
 _CORRELATION = 1.5
@@ -30,6 +32,7 @@ class Sensitivity:
         lens_shift: [B] the same, if every frame's lens were free.
         lens_gain: [B] the share of the cost that this freedom would remove, beyond chance.
         lens_step: [B, N, 2] what it would add to φ and k1.
+        coherence: [B] from `_coherence`.
     """
 
     position_std: Tensor
@@ -39,6 +42,7 @@ class Sensitivity:
     lens_shift: Tensor
     lens_gain: Tensor
     lens_step: Tensor
+    coherence: Tensor
 
 
 def sensitivity(bundle: Bundle, seen: Observations, points: Points) -> Sensitivity:
@@ -75,7 +79,21 @@ def sensitivity(bundle: Bundle, seen: Observations, points: Points) -> Sensitivi
         lens_shift=shifts[:, 1],
         lens_gain=(gains[:, 1] - gains[:, 0]) / cost.clamp_min(1e-30) - 2 * frames / redundancy,
         lens_step=steps[:, LENS, 1].view(batch, frames, 2),
+        coherence=_coherence(bundle, seen, equations.linear.residuals[:2].T),
     )
+
+
+def _coherence(bundle: Bundle, seen: Observations, residuals: Tensor) -> Tensor:
+    """[B] the variance of sums of [O, 2] residuals over cells of the image, over that of chance.
+
+    It is 1 for noise. What the model lacks, such as a rolling shutter, moves neighbours alike, and
+    this many of them then tell as much as one: the design effect of a cluster sample.
+    """
+    batch, count = len(bundle.lens_groups), _CELLS**2 * bundle.lens_groups.numel()
+    cells = image_cells(bundle.matched, _CELLS)[seen.keypoint] + _CELLS**2 * seen.frame
+    together = segment_sum(residuals, cells, count).square().view(batch, -1).sum(1)
+    apart = segment_sum(residuals.square().sum(1), seen.item, batch)
+    return (together / apart.clamp_min(1e-30)).clamp_min(1)
 
 
 def _aligned(bundle: Bundle, steps: Tensor, scaled: Tensor) -> tuple[Tensor, Tensor]:
@@ -88,19 +106,15 @@ def _aligned(bundle: Bundle, steps: Tensor, scaled: Tensor) -> tuple[Tensor, Ten
     active = bundle.active.view(*shape, 1, 1)
 
     def mean(values: Tensor, active: Tensor = active) -> Tensor:
-        return values.where(active, 0).sum(1, keepdim=True) / active.sum(1, keepdim=True).clamp_min(
-            1
-        )
+        count = active.sum(1, keepdim=True).clamp_min(1)
+        return values.where(active, 0).sum(1, keepdim=True) / count
 
     turns, shifts = ((cameras.rotations @ steps[:, k : k + 3]).unflatten(0, shape) for k in (0, 3))
     centres = cameras.centres.view(*shape, 3, 1)
-    centres, growth = (
-        centres - mean(centres),
-        mean(steps[:, SCALE].view(*shape, 1, -1), scaled.view_as(active)),
-    )
-    shifts = (
-        shifts - mean(shifts) - torch.linalg.cross(mean(turns), centres, dim=2) - growth * centres
-    )
+    centres = centres - mean(centres)
+    growth = mean(steps[:, SCALE].view(*shape, 1, -1), scaled.view_as(active))
+    common = mean(shifts) + torch.linalg.cross(mean(turns), centres, dim=2) + growth * centres
+    shifts = shifts - common
     spread = mean(centres.square().sum(2, keepdim=True)) + 1e-6
     shifts = shifts - mean((shifts * centres).sum(2, keepdim=True)) / spread * centres
     return (shifts * active).square().sum(2), ((turns - mean(turns)) * active).square().sum(2)

@@ -20,7 +20,8 @@ from simsync_torch.matching.features import Features
 from simsync_torch.matching.verification import find_motion
 from simsync_torch.workers import map_in_threads
 
-Flags, Sides = NDArray[np.bool_], NDArray[np.int8]
+Flags = NDArray[np.bool_]
+Sides = NDArray[np.int8]
 
 # Lengths are shares of the image's diagonal.
 _STILL, _MOVING = 0.0012, 0.005

@@ -54,7 +54,8 @@ def find_motion(a: Floats, b: Floats) -> Matrix | None:
         return None
     pixels = 1000  # OpenCV's tests for degeneracy assume pixels.
     model = _consensus(pixels * a, pixels * b, pixels * TOLERANCE, planar=False)[0]
-    return None if model is None else model * np.outer(*[[pixels, pixels, 1]] * 2)
+    units = np.array([pixels, pixels, 1])
+    return None if model is None else model * np.outer(units, units)
 
 
 def _is_first(pixels: Floats) -> NDArray[np.bool_]:

@@ -20,7 +20,7 @@ from simsync_torch.model.outcome import Outcome
 from simsync_torch.robust.weighting import depth_weights
 
 GOOD_SHARE, STRANDED_MATCHES = 0.85, 30
-"""A start from given depth gets rivals that draw on pairs of views if it explains a smaller share
+"""A start from given depth gets rivals if it explains a smaller share
 of the matches, or if this many lead to frames that it could not solve."""
 RIVAL_MARGIN, FAILURE_MARGIN = 1.03, 0.95
 """To replace a result, a rival must explain this many times its matches, and an adjustment that."""
@@ -163,9 +163,8 @@ def _result(
     matched, (batch, frames) = bundle.pinhole, bundle.lens_groups.shape
     log_scales, active = bundle.cameras.log_scales, bundle.active
     clip = torch.arange(batch, device=active.device).repeat_interleave(frames)
-    first = log_scales.view(batch, frames).gather(1, active.view(batch, -1).byte().argmax(1, True))[
-        :, 0
-    ]
+    first_active = active.view(batch, frames).byte().argmax(1, keepdim=True)
+    first = log_scales.view(batch, frames).gather(1, first_active)[:, 0]
     world = segment_median(log_scales[active], clip[active], batch) if bundle.metric else first
     # The layer finds each frame's scale again, and gives the first one a scale of 1.
     own = 0 if one_scale or not bundle.measured else log_scales - first[clip]
@@ -173,9 +172,8 @@ def _result(
     placed = bundle.inverse_depth > 0
     depth = (factors[matched.frames] / bundle.inverse_depth).where(placed, 0)
 
-    lifted = lift(
-        replace(matched, depth=bundle.inverse_depth.reciprocal().where(placed, 0), confidence=None)
-    )
+    in_world = bundle.inverse_depth.reciprocal().where(placed, 0)
+    lifted = lift(replace(matched, depth=in_world, confidence=None))
     # A keypoint is one measurement, however many matches it is in.
     degree = segment_size(matched.ends[bundle.links].flatten().long(), len(depth)).clamp_min(1)
     shares = (trust / degree.sqrt()).to(lifted.weights)[matched.ends].prod(-1)

@@ -73,9 +73,8 @@ class Chain:
         # Each frame's depth has its own unit, which neither fixed scales nor a bound allow for.
         layer = SyncLayer(solver=self.layer.solver) if self.layer.scale == "fixed" else self.layer
         robust = OutlierFilter() if getattr(self.robust, "noise_bound", None) else self.robust
-        outcome = replace(self, layer=layer, robust=robust, kind="relative", refine=0)._from_depth(
-            matched
-        )
+        relative = replace(self, layer=layer, robust=robust, kind="relative", refine=0)
+        outcome = relative._from_depth(matched)
         selection = replace(outcome.selection, false_edges=outcome.selection.false_edges | false)
         return replace(outcome, selection=selection)
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -65,16 +66,11 @@ class Estimate(Solution):
         if self.poses.ndim == 3:
             return Estimate.stack([self]).quality[0]
         at, shape = self._circumstances or self._guess_circumstances(), self.solved.shape
-        edges = self.matches.edges.to(self.solved.device, torch.long).expand(
-            *at.usable.shape[:2], 2
-        )
-        pixels = (
-            part.to(self.points_i) for part in (self.matches.keypoints_i, self.matches.keypoints_j)
-        )
-        depth = (part[..., 2] * self.inliers for part in (self.points_i, self.points_j))
+        matches, like = self.matches, self.points_i
+        edges = matches.edges.to(like.device, torch.long).expand(*at.usable.shape[:2], 2)
         lifted = Correspondences.from_pairs(
-            (next(pixels), next(pixels)),
-            (next(depth), next(depth)),
+            (matches.keypoints_i.to(like), matches.keypoints_j.to(like)),
+            (self.points_i[..., 2] * self.inliers, self.points_j[..., 2] * self.inliers),
             edges.clamp(0, shape[1] - 1),
             at.usable.to(self.points_i),
             self.intrinsics,
@@ -87,20 +83,14 @@ class Estimate(Solution):
         if self.given_depth_i is not None and self.given_depth_j is not None:
             given = torch.stack([self.given_depth_i, self.given_depth_j], dim=-1).flatten()
         # Stacked clips have these as lists.
-        metric, known = (
-            torch.tensor(flag, device="cpu").all() for flag in (at.metric, at.lens_is_known)
-        )
+        metric, known = bool(np.all(at.metric)), np.all(at.lens_is_known)
         groups = edges.new_full(shape, -1 if known else 0)
-        return assess(
-            lifted, given if given.any() else None, self, self.inliers, groups, bool(metric)
-        )
+        return assess(lifted, given if given.any() else None, self, self.inliers, groups, metric)
 
     def _guess_circumstances(self) -> Circumstances:
         """For an estimate that was stored without them."""
-        usable, size = (
-            self.matches.weights.to(self.solved.device) > 0,
-            2 * self.intrinsics[..., :2, 2] + 1,
-        )
+        usable = self.matches.weights.to(self.solved.device) > 0
+        size = 2 * self.intrinsics[..., :2, 2] + 1
         return Circumstances(usable, size, torch.ones_like(self.solved).sum(-1), False, True)
 
 

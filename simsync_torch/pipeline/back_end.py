@@ -58,10 +58,8 @@ def solve_matched(matched: Matched, progress: Progress = silent) -> Reconstructi
         scale=model.layer.scale,
         refine=chain.refinement_steps,
     )
-    has_maps, scales = (
-        matched.recording is not None and kind is not None,
-        solution.scales[0].numpy(),
-    )
+    has_maps = matched.recording is not None and kind is not None
+    scales = solution.scales[0].numpy()
     return Reconstruction(
         recording=matched.recording,
         frames=frames,

@@ -120,24 +120,16 @@ def _with_network(
             f"The depth network {name} could not be downloaded, so depth comes from pairs of "
             "views, as with `depth='none'`."
         )
-        return replace(recording, notices=(*recording.notices, notice)), replace(
-            settings, depth=NO_DEPTH
-        )
+        recording = replace(recording, notices=(*recording.notices, notice))
+        return recording, replace(settings, depth=NO_DEPTH)
     model._set_network(name)
     return recording, replace(settings, depth=name)
 
 
 def _match_bal(settings: Settings, model: SimSync, seconds: Stopwatch) -> Matched:
     plain = Settings(settings.input)
-    for name in (
-        "intrinsics",
-        "depth",
-        "depth_scale",
-        "drop_farthest",
-        "masks",
-        "matcher",
-        "rank_by",
-    ):
+    of_images = "intrinsics", "masks", "matcher", "rank_by"
+    for name in (*of_images, "depth", "depth_scale", "drop_farthest"):
         if getattr(settings, name) != getattr(plain, name):
             raise SimSyncError(
                 f"`{name}` does not apply to {settings.input}: a BAL file brings its own cameras, "

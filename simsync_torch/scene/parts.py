@@ -65,10 +65,8 @@ def _solve(lifted: Lifted, layer: SyncLayer, frames: Mask) -> Solution:
 
 
 def _nothing(count: int) -> Solution:
-    poses, zero = (
-        torch.from_numpy(np.tile(np.eye(4), (1, count, 1, 1))),
-        torch.from_numpy(np.zeros(1)),
-    )
+    poses = torch.from_numpy(np.tile(np.eye(4), (1, count, 1, 1)))
+    zero = poses.new_zeros(1)
     scales = poses[..., 3, 3].clone()
     return Solution(poses, scales, scales == 0, Certificate(zero, zero, zero, zero.bool()))
 

@@ -149,7 +149,7 @@ def _reasons(clip: dict[str, Any], short: bool, off: float) -> Iterator[str]:
 
 def _cause(clip: dict[str, Any], lens_matters: bool, off: float) -> str:
     """The likeliest cause of a misfit, with its remedy."""
-    focal, k1 = clip["lens_step"].T
+    focal = clip["lens_step"][:, 0]
     if clip["measured"] and clip["depth_relief"] < 1e-3:
         return "The depth is constant, as from a dead or untrained network. Check `depth`."
     if off > 0.2:
@@ -163,14 +163,9 @@ def _cause(clip: dict[str, Any], lens_matters: bool, off: float) -> str:
             "frame, or choose `frames` of one zoom."
         )
     if lens_matters:
-        fault = (
-            "lens distortion, as of a fisheye"
-            if abs(np.median(k1)) > abs(np.median(focal))
-            else "another focal length"
-        )
         return (
-            f"The intrinsics seem wrong: the images show {fault}. Calibrate the camera, with its "
-            "distortion, and give that as `intrinsics`."
+            "The intrinsics seem wrong: the images show another focal length, or distortion as "
+            "of a fisheye. Calibrate the camera, and give that as `intrinsics`."
         )
     if clip["measured"] and clip["depth_error"] > 0.015:
         return (

@@ -59,7 +59,7 @@ def _unchanging_pixels(views: Sequence[View]) -> NDArray[np.int64]:
 
 
 def _keys(view: View) -> NDArray[np.int64]:
-    return view.cloud[:, :2].astype(np.int64) @ [1, 1 << 20]
+    return view.cloud[:, :2].astype(np.int64) @ np.array([1, 1 << 20], np.int64)
 
 
 def _keeping(view: View, kept: Flags) -> View:

@@ -44,9 +44,8 @@ def depth_from_views(matched: Correspondences) -> tuple[Correspondences, Tensor]
             depth = ranges / np.linalg.norm(pairs.rays, axis=1)
     dropped = torch.from_numpy(false).to(matched.weights.device).view(matched.weights.shape[:2])
     weights = matched.weights * ~dropped[..., None]
-    return replace(
-        matched, depth=torch.from_numpy(depth).to(matched.depth), weights=weights
-    ), dropped
+    found = torch.from_numpy(depth).to(matched.depth)
+    return replace(matched, depth=found, weights=weights), dropped
 
 
 def _fit_ranges(pairs: Pairs, motions: Motions) -> Floats:
@@ -78,11 +77,8 @@ def _fit_ranges(pairs: Pairs, motions: Motions) -> Floats:
 
     # Each pair starts with its ranges about 1, since its baseline is no unit.
     solution, weights = np.zeros(unknowns), precision
-    sums = (
-        np.bincount(offset, v, unknowns)
-        for v in (precision[:count] * targets[:count], precision[:count])
-    )
-    solution -= next(sums) / (next(sums) + 1e-12)
+    total = np.bincount(offset, precision[:count], unknowns) + 1e-12
+    solution -= np.bincount(offset, (precision * targets)[:count], unknowns) / total
     prior = sparse.diags_array(
         np.r_[np.full(len(used), _PRIOR), np.full(unknowns - len(used), 1e-9)]
     )

@@ -11,7 +11,9 @@ from simsync_torch.geometry.lifting import Correspondences
 from simsync_torch.geometry.rotations import nearest_rotation
 from simsync_torch.workers import map_in_threads
 
-Floats, Indices, Flags = NDArray[np.float64], NDArray[np.int64], NDArray[np.bool_]
+Floats = NDArray[np.float64]
+Indices = NDArray[np.int64]
+Flags = NDArray[np.bool_]
 
 TOLERANCE = 0.001
 """Of the image's diagonal: the distance from its epipolar line at which a match is wrong."""
@@ -45,9 +47,8 @@ class Pairs:
         return cls(rows, frames[rows], ends, valid[rows[:, None], order], rays, tolerance)
 
     def take(self, edges: Indices | Flags) -> "Pairs":
-        parts = self.rows, self.frames, self.ends, self.valid
-        rows, frames, ends, valid = (part[edges] for part in parts)
-        return Pairs(rows, frames, ends, valid, self.rays, self.tolerance[edges])
+        parts = self.rows[edges], self.frames[edges], self.ends[edges], self.valid[edges]
+        return Pairs(*parts, self.rays, self.tolerance[edges])
 
     def thinned(self, most: int) -> "Pairs":
         """With at most so many matches an edge, evenly chosen."""
