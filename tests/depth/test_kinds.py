@@ -1,8 +1,10 @@
 import pytest
 import torch
+from torch import distributed
 
 from simsync_torch.depth.kinds import to_depth
 from simsync_torch.errors import SimSyncError
+from simsync_torch.model.simsync import SimSync
 
 DEPTH = torch.linspace(0.8, 5, 24, dtype=torch.float64).reshape(4, 6)
 
@@ -52,3 +54,13 @@ def test_gradients_match_finite_differences(shift):
 def test_an_unknown_kind_is_refused():
     with pytest.raises(SimSyncError, match="'disparity'"):
         to_depth(DEPTH, "disparity")
+
+
+def test_the_kind_is_found_through_distributed_data_parallel():
+    network = torch.nn.Conv2d(3, 1, 1)
+    network.depth_kind = "inverse"
+    distributed.init_process_group("gloo", store=distributed.HashStore(), rank=0, world_size=1)
+    try:
+        assert SimSync(torch.nn.parallel.DistributedDataParallel(network)).depth_kind == "inverse"
+    finally:
+        distributed.destroy_process_group()
