@@ -15,6 +15,10 @@ INDEPENDENT_DEPTHS = 8
 """A map's errors are smooth, so all of a frame's depths together say as much as this many would."""
 FOCAL_SPREAD, DISTORTION_SPREAD = 0.2, 0.1
 """Of log f and of k1 about their start, over ordinary cameras."""
+LEAST_TURN, _HELD = 0.025, 1e-5
+"""Only turning tells the focal length. Below this many radians of it, what the matches seem to say
+is their own bias, so the focal length is held at its start.
+"""
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,9 @@ class Noise:
         tied = variance / (4 * spread + depth_variance / INDEPENDENT_DEPTHS) * metric
         keys = groups + 1 + (frames + 1) * torch.arange(batch, device=groups.device)[:, None]
         shared = variance[:, None] / segment_size(keys.flatten(), batch * (frames + 1))[keys]
-        precision = tied[:, None] * active, shared / FOCAL_SPREAD**2, shared / DISTORTION_SPREAD**2
+        held = (groups >= 0) & (axis_turn(cameras, active)[:, None] < LEAST_TURN)
+        focal_spread = torch.where(held, _HELD, torch.full_like(shared, FOCAL_SPREAD))
+        precision = tied[:, None] * active, shared / focal_spread**2, shared / DISTORTION_SPREAD**2
         return Loss(
             pixel_width=CAUCHY_WIDTH * self.pixels,
             depth_width=2 * CAUCHY_WIDTH * self.depth,
@@ -64,3 +70,10 @@ def redundancy(seen: Observations, batch: int) -> Tensor:
     lengths = segment_size(seen.point, len(seen.point))[seen.point]
     absorbed = segment_sum(1.5 / lengths.to(seen.depth), seen.item, batch)
     return 1 - absorbed / segment_size(seen.item, batch).clamp_min(1)
+
+
+def axis_turn(cameras: Cameras, active: Tensor) -> Tensor:
+    """[B] the root mean square angle of the [B, N] active cameras' axes from their mean."""
+    axes, count = cameras.rotations[..., 2].view(*active.shape, 3), active.sum(1).clamp_min(1)
+    mean = (axes * active[..., None]).sum(1) / count[:, None]
+    return (1 - mean.square().sum(-1)).clamp_min(0).sqrt()

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from simsync_torch.bundle.adjust import Bundle
+from simsync_torch.bundle.noise import FOCAL_SPREAD, LEAST_TURN, axis_turn
 from simsync_torch.bundle.problem import LENS, SCALE, Observations, Points
 from simsync_torch.bundle.reduced import ReducedSystem
 from simsync_torch.bundle.solve import NormalEquations
@@ -57,9 +58,9 @@ def sensitivity(bundle: Bundle, seen: Observations, points: Points) -> Sensitivi
     measurements = 2 * segment_size(seen.item, batch)
     item = seen.item.new_zeros(len(points.origins)).scatter_(0, seen.point, seen.item)
     redundancy = (measurements - 3 * segment_size(item, batch) - 6 * frames).clamp_min(1)
-    sigma = (
-        _CORRELATION * bundle.noise.pixels / _MEDIAN_IN_SIGMAS * (measurements / redundancy).sqrt()
-    )
+    coherence = _coherence(bundle, seen, equations.linear.residuals[:2].T)
+    sigma = _CORRELATION * bundle.noise.pixels / _MEDIAN_IN_SIGMAS
+    sigma = sigma * (coherence * measurements / redundancy).sqrt()
     errors = stated.sample(_SAMPLES) * sigma.repeat_interleave(frames)[:, None, None]
     steps = torch.stack([equations.camera_step(stated), equations.camera_step(free)], dim=-1)
     scaled = segment_size(seen.frame[seen.depth > 0], batch * frames) > 0
@@ -71,15 +72,17 @@ def sensitivity(bundle: Bundle, seen: Observations, points: Points) -> Sensitivi
     cost = segment_sum(equations.linear.residuals.square().sum(0), seen.item, batch)
     # Exact matches leave a cost of round-off, of which any share may go.
     cost = cost.maximum(measurements * (1e-4 * bundle.diagonal) ** 2 / 2)
+    focal_std = errors[:, LENS.start].square().mean(-1).sqrt().view(batch, frames)
+    held = (groups >= 0) & (axis_turn(bundle.cameras, active)[:, None] < LEAST_TURN)
     return Sensitivity(
         position_std=positions[..., 2:].mean(-1).sqrt(),
         rotation_std=turns[..., 2:].mean(-1).sqrt(),
-        focal_std=errors[:, LENS.start].square().mean(-1).sqrt().view(batch, frames),
+        focal_std=focal_std.where(~held, FOCAL_SPREAD),
         shift=shifts[:, 0],
         lens_shift=shifts[:, 1],
         lens_gain=(gains[:, 1] - gains[:, 0]) / cost.clamp_min(1e-30) - 2 * frames / redundancy,
         lens_step=steps[:, LENS, 1].view(batch, frames, 2),
-        coherence=_coherence(bundle, seen, equations.linear.residuals[:2].T),
+        coherence=coherence,
     )
 
 
@@ -93,7 +96,7 @@ def _coherence(bundle: Bundle, seen: Observations, residuals: Tensor) -> Tensor:
     cells = image_cells(bundle.matched, _CELLS)[seen.keypoint] + _CELLS**2 * seen.frame
     together = segment_sum(residuals, cells, count).square().view(batch, -1).sum(1)
     apart = segment_sum(residuals.square().sum(1), seen.item, batch)
-    return (together / apart.clamp_min(1e-30)).clamp_min(1)
+    return (together / apart.clamp_min(1e-30) - 1).clamp_min(1)  # Up to 2 is in `_CORRELATION`.
 
 
 def _aligned(bundle: Bundle, steps: Tensor, scaled: Tensor) -> tuple[Tensor, Tensor]:

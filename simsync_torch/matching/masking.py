@@ -44,10 +44,16 @@ def inside_black_bars(image: NDArray[np.uint8]) -> Tensor | None:
         lit = np.flatnonzero(np.percentile(lines, 98, axis=1) > _BLACK)
         if len(lit) < 8:
             return None
-        first, last = lit[0], lit[-1]
-        first *= first > 2 and np.median(lines[first + 3]) > 2 * _BLACK
-        bar_follows = last < len(lines) - 3 and np.median(lines[last - 3]) > 2 * _BLACK
-        spans.append(slice(first, last + 1 if bar_follows else len(lines)))
+        before, after = _bar(lines, lit[0]), _bar(lines[::-1], len(lines) - 1 - lit[-1])
+        spans.append(slice(before, len(lines) - after))
     inside = np.zeros(image.shape[:2], bool)
     inside[spans[0], spans[1]] = True
     return None if inside.all() else torch.from_numpy(inside)
+
+
+def _bar(lines: NDArray[np.uint8], first_lit: int) -> int:
+    """How many lines a bar takes, if one ends here. Compression smears its edge over a block."""
+    if first_lit <= 2:
+        return 0
+    bright = np.median(lines[first_lit : first_lit + 8], axis=1) > 2 * _BLACK
+    return first_lit + int(bright.argmax()) + 1 if bright.any() else 0

@@ -1,7 +1,7 @@
 """The stage that corrects depth and lens by bundle adjustment, between two solves of the layer."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -68,7 +68,7 @@ class Adjustment:
 @torch.no_grad()
 def find_adjustment(
     given: Correspondences,
-    from_depth: Start | None,
+    from_depth: Sequence[Start],
     from_views: Start,
     lens_groups: Tensor,
     metric: bool,
@@ -77,7 +77,8 @@ def find_adjustment(
     """Adjust from the layer's poses, and keep for each clip whatever explains most matches.
 
     Args:
-        from_depth, from_views: solve with the given depth, if there is any; and without it.
+        from_depth: ways to solve with the given depth, the strictest first; none if there is none.
+        from_views: solves without it.
         lens_groups: [B, N] frames of one group share an unknown lens; −1 marks a known one.
         one_scale: the layer will hold all scales at 1.
     """
@@ -98,7 +99,7 @@ def find_adjustment(
 
 def _best_start(
     matched: Correspondences,
-    from_depth: Start | None,
+    from_depth: Sequence[Start],
     from_views: Start,
     groups: Tensor,
     metric: bool,
@@ -124,13 +125,14 @@ def _best_start(
         better = finite & (adjusted.score > 0) & (adjusted.score >= FAILURE_MARGIN * score)
         return adjusted.where(better, unadjusted, item)
 
-    if from_depth is None:
+    if not from_depth:
         return attempt(from_views(matched), None)
-    start = from_depth(matched)
+    start = from_depth[0](matched)
     best = attempt(start, start.depth)
-    if metric and (stranded := _strands_frames(matched, best)).any():
-        filled = replace(matched, depth=transfer_depth(matched))
-        best = _better(best, attempt(from_depth(filled), start.depth), stranded, item)
+    for solve in from_depth if metric else from_depth[1:]:
+        if (stranded := _strands_frames(matched, best)).any():
+            filled = replace(matched, depth=transfer_depth(matched)) if metric else matched
+            best = _better(best, attempt(solve(filled), start.depth), stranded, item)
     if (poor := _is_poor(matched, best)).any():
         best = _better(best, attempt(from_views(matched), start.depth), poor, item)
     return best

@@ -19,6 +19,8 @@ from simsync_torch.scene.parts import solve_largest_part
 from simsync_torch.sync.layer import InnerLayer, SyncLayer
 from simsync_torch.sync.solution import Solution
 
+_FEWEST_INLIERS = 5  # of an edge, in a start that would otherwise leave frames out
+
 
 @dataclass(frozen=True)
 class Chain:
@@ -83,13 +85,14 @@ class Chain:
             lens_groups = matched.edges.new_full(matched.intrinsics.shape[:2], -1)
         # One weak edge can upset a fit of the scales, which metric depth does not need.
         first = SyncLayer("fixed" if self.kind == "metric" else "staged")
-        from_depth = replace(self, layer=InnerLayer(first))._from_depth
+        filters = self.robust, OutlierFilter(min_inliers=_FEWEST_INLIERS)
+        from_depth = [replace(self, layer=InnerLayer(first), robust=f)._from_depth for f in filters]
         from_views = replace(self, layer=InnerLayer(SyncLayer()))._from_views
         with torch.no_grad():
             for _ in self.progress([0], "Adjusting", 1):
                 found = find_adjustment(
                     matched,
-                    None if self.kind is None else from_depth,
+                    [] if self.kind is None else from_depth,
                     from_views,
                     lens_groups,
                     metric=self.kind == "metric",

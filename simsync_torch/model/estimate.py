@@ -66,10 +66,10 @@ class Estimate(Solution):
         if self.poses.ndim == 3:
             return Estimate.stack([self]).quality[0]
         at, shape = self._circumstances or self._guess_circumstances(), self.solved.shape
-        matches, like = self.matches, self.points_i
+        matches, like, full = self.matches, self.points_i, (*at.usable.shape, 2)
         edges = matches.edges.to(like.device, torch.long).expand(*at.usable.shape[:2], 2)
         lifted = Correspondences.from_pairs(
-            (matches.keypoints_i.to(like), matches.keypoints_j.to(like)),
+            (matches.keypoints_i.to(like).expand(full), matches.keypoints_j.to(like).expand(full)),
             (self.points_i[..., 2] * self.inliers, self.points_j[..., 2] * self.inliers),
             edges.clamp(0, shape[1] - 1),
             at.usable.to(self.points_i),

@@ -17,9 +17,10 @@ from simsync_torch.sync.solution import Solution
 # `python -m benchmarks.trust` measures what these limits let through, and what they refuse.
 MOST_REPROJECTION = 0.0015  # of the image's diagonal: 1.2 pixels at 640×480
 LEAST_EXPLAINED = 0.6
-MOST_SHIFT, MOST_STD = 0.02, 0.03  # of the path's radius
-MOST_ROTATION_STD_DEG = 1.0
-MOST_LENS_GAIN = 0.15
+MOST_SHIFT, MOST_STD = 0.03, 0.03  # of the path's radius
+MOST_ROTATION_STD_DEG = 1.5
+MOST_LENS_GAIN = 0.2
+MOST_COHERENCE = 4.0  # Beyond it, uncertainty is put down to a misfit and not to weak geometry.
 LEAST_RADIUS = 0.02
 """In typical depths. With depth, a shorter path is held to the precision of one this long."""
 
@@ -121,15 +122,21 @@ def _reasons(clip: dict[str, Any], short: bool, off: float) -> Iterator[str]:
         symptoms.append(f"matches reproject {clip['reprojection_px']:.1f} pixels off")
     if not clip["explained"] >= LEAST_EXPLAINED:
         symptoms.append(f"the poses explain only {clip['explained']:.0%} of the matches")
-    std = np.sqrt(np.mean(clip["position_std"] ** 2))
+    stretch = clip["focal_std"].max() * clip["width"] / 2  # A straight path stays straight.
+    std = max(np.sqrt(np.mean(clip["position_std"] ** 2)), stretch)
     determined = std <= MOST_STD * reach and clip["position_std"].max() <= 4 * MOST_STD * reach
-    if determined and not clip["shift"] <= MOST_SHIFT * reach:
+    coherent = clip["coherence"] > MOST_COHERENCE
+    if (determined or coherent) and not clip["shift"] <= MOST_SHIFT * reach:
         symptoms.append(
             f"the matches put the cameras {clip['shift'] / reach:.0%} of the path's radius away"
         )
     lens_matters = clip["lens_gain"] > MOST_LENS_GAIN and clip["lens_shift"] > MOST_SHIFT * reach
     if lens_matters and not symptoms:
         symptoms.append("another lens fits the matches much better, and with other poses")
+    if coherent and not determined and not symptoms:
+        symptoms.append(
+            f"its errors follow a pattern, which may bend the path by {std / reach:.0%}"
+        )
     if symptoms:
         cause = _cause(clip, lens_matters, off)
         yield f"The result does not fit the images: {', and '.join(symptoms)}. {cause}"
@@ -149,7 +156,7 @@ def _reasons(clip: dict[str, Any], short: bool, off: float) -> Iterator[str]:
 
 def _cause(clip: dict[str, Any], lens_matters: bool, off: float) -> str:
     """The likeliest cause of a misfit, with its remedy."""
-    focal = clip["lens_step"][:, 0]
+    low, (focal, k1), high = np.percentile(clip["lens_step"], [10, 50, 90], axis=0)
     if clip["measured"] and clip["depth_relief"] < 1e-3:
         return "The depth is constant, as from a dead or untrained network. Check `depth`."
     if off > 0.2:
@@ -157,7 +164,7 @@ def _cause(clip: dict[str, Any], lens_matters: bool, off: float) -> str:
             "The principal point is far from the centre, so the intrinsics may be for another "
             "image size. Give `intrinsics` in these images' pixels."
         )
-    if lens_matters and np.ptp(np.percentile(focal, [10, 90])) > max(0.04, abs(np.median(focal))):
+    if lens_matters and (high - low)[0] > max(0.04, abs(focal), abs(k1)):
         return (
             "The focal length seems to change, as when a lens zooms. Give `intrinsics` for each "
             "frame, or choose `frames` of one zoom."

@@ -130,3 +130,20 @@ def test_embeddings_follow_the_scene_when_the_image_shifts(random_weights, room,
     at_a, at_b = a.embeddings[i].float(), b.embeddings[j].float()
     true, false = (torch.cosine_similarity(at_a, other) for other in (at_b, at_b.roll(7, 0)))
     assert (true > false).float().mean() > 0.8
+
+
+def test_xfeat_takes_its_weights_from_a_file_and_matches_an_image_with_itself(room, tmp_path):
+    torch.manual_seed(0)
+    torch.save(kornia.feature.XFeat().net.state_dict(), tmp_path / "xfeat.pt")
+    matcher = build_matcher(f"xfeat:{tmp_path / 'xfeat.pt'}")
+    features = matcher.detect(room.images[0])
+    assert features.keypoints.shape[1:] == (2,) and features.descriptors.shape[1:] == (64,)
+    landmarks = Street([0]).features[0]
+    assert torch.equal(*matcher.match(landmarks, landmarks).T)
+
+
+def test_xfeat_without_its_weights_names_the_way_to_give_them(monkeypatch, tmp_path):
+    monkeypatch.setattr(kornia.feature.XFeat, "from_pretrained", offline)
+    for name in "xfeat", f"xfeat:{tmp_path / 'missing.pt'}":
+        with pytest.raises(SimSyncError, match="xfeat:FILE"):
+            build_matcher(name)
