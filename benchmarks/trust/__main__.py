@@ -24,11 +24,11 @@ MODES: dict[str, dict[str, Any]] = {
     "no adjustment": {"adjust": False},
 }
 REAL = (  # The run, the frames of a clip, the step between them, and the modes that suit it.
-    ("hololens", 12, 2, ("depth", "no depth")),
-    ("hololens", 12, 2, ("depth",)),
-    ("hololens", 12, 2, ("depth",)),
-    ("xyz-sensor", 12, 5, tuple(MODES)),
-    ("xyz-sensor", 12, 5, tuple(MODES)),
+    ("hololens", 12, 1, ("depth", "no depth")),
+    ("hololens", 12, 1, ("depth",)),
+    ("hololens", 12, 1, ("depth",)),
+    ("xyz-sensor", 12, 5, ("depth", "no depth")),
+    ("xyz-sensor", 12, 5, ("depth", "no depth")),
     ("notexture", 12, 2, ("depth",)),
     ("kitti-stereo", 8, 1, ("depth", "no depth")),
     ("fox-alone", 8, 1, ("no depth",)),

@@ -16,8 +16,8 @@ from simsync_torch.sync.solution import Solution
 
 # `python -m benchmarks.trust` measures what these limits let through, and what they refuse.
 MOST_REPROJECTION = 0.0015  # of the image's diagonal: 1.2 pixels at 640×480
-LEAST_EXPLAINED = 0.6
-MOST_SHIFT, MOST_STD = 0.03, 0.03  # of the path's radius
+LEAST_EXPLAINED = 0.65
+MOST_SHIFT, MOST_LENS_SHIFT, MOST_STD = 0.04, 0.05, 0.03  # of the path's radius
 MOST_ROTATION_STD_DEG = 1.5
 MOST_LENS_GAIN = 0.2
 MOST_COHERENCE = 4.0  # Beyond it, uncertainty is put down to a misfit and not to weak geometry.
@@ -130,7 +130,9 @@ def _reasons(clip: dict[str, Any], short: bool, off: float) -> Iterator[str]:
         symptoms.append(
             f"the matches put the cameras {clip['shift'] / reach:.0%} of the path's radius away"
         )
-    lens_matters = clip["lens_gain"] > MOST_LENS_GAIN and clip["lens_shift"] > MOST_SHIFT * reach
+    lens_matters = (
+        clip["lens_gain"] > MOST_LENS_GAIN and clip["lens_shift"] > MOST_LENS_SHIFT * reach
+    )
     if lens_matters and not symptoms:
         symptoms.append("another lens fits the matches much better, and with other poses")
     if coherent and not determined and not symptoms:
