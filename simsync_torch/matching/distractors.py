@@ -31,6 +31,7 @@ _FINE_CELL = 0.012  # of the grid on which fixed features are counted
 _WIDER_GAP = 6  # frames, where the next one has hardly moved
 _LEAST_MATCHES = 10
 _LEAST_CELLS = 6
+_WIDEST_STRIP = 0.25
 _LARGEST_OBJECT = 0.15  # an area: about a third of the picture
 
 
@@ -88,13 +89,23 @@ def _compare(frames: tuple[int, int], matches: Indices, first: Floats, second: F
     matches, a, b = matches[kept], a[kept], b[kept]
     flow = np.linalg.norm(b - a, axis=1)
     still, moving = flow < _STILL, flow > _MOVING
-    camera_moves = _coverage(a[moving]) >= max(_LEAST_CELLS, 0.9 * _coverage(a[still]))
+    needed = 0 if _lie_aside(a[still], a[moving]) else 0.9 * _coverage(a[still])
+    camera_moves = _coverage(a[moving]) >= max(_LEAST_CELLS, needed)
     sides = np.zeros(len(a), np.int8)
     if camera_moves:
         sides[~still] = _rival_motions(a[~still], b[~still])
     elif (~still & ~moving).sum() < 0.1 * still.sum():  # Parallax would show every speed.
         sides[moving] = -1
     return _Pair(frames, matches, camera_moves, a[still], sides)
+
+
+def _lie_aside(still: Floats, moving: Floats) -> bool:
+    """Whether what stays is a strip beside what moves. A still scene would surround it."""
+    if min(len(still), len(moving)) < _LEAST_MATCHES:
+        return False
+    low, high = np.percentile(still, [2, 98], axis=0)
+    within = ((low < moving) & (moving < high)).all(1).mean()
+    return bool(within < 0.1 and (high - low).min() < _WIDEST_STRIP)
 
 
 def _coherent(a: Floats, b: Floats) -> Flags:
@@ -132,15 +143,16 @@ def _rival_motions(a: Floats, b: Floats) -> Sides:
 
 
 def _whole_patches(a: Floats, b: Floats, marked: Flags, share: float) -> Flags:
-    """The patches of matches that move as one, and of which at least this share is marked."""
+    """The patches of matches that move as one, where at least this share of them is marked."""
     distances, near = KDTree(a).query(a, min(9, len(a)))
     differences = np.linalg.norm((b - a)[near] - (b - a)[:, None], axis=-1)
     rows, columns = np.nonzero((differences < _STILL + 0.05 * distances) & (distances < _CELL))
     patch = component_labels(np.c_[rows, near[rows, columns]], len(a))
-    sizes = np.bincount(patch)
-    return np.asarray(
-        (np.bincount(patch, marked) >= np.maximum(share * sizes, _LEAST_MATCHES / 2))[patch]
-    )
+    needed = np.maximum(share * np.bincount(patch), _LEAST_MATCHES / 2)
+    enough = np.bincount(patch, marked) >= needed
+    # For a moment the scene may move as the other thing does, and then be of its patch.
+    beside = KDTree(a[marked]).query(a)[0] < _CELL / 2
+    return np.asarray(enough[patch] & beside)
 
 
 def _extent(places: Floats) -> float:
