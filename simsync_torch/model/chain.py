@@ -14,7 +14,9 @@ from simsync_torch.model.outcome import Outcome
 from simsync_torch.progress import Progress, Stopwatch, silent
 from simsync_torch.refine.fit import DEFAULT_STEPS, fit_correction
 from simsync_torch.refine.regression import regress_correction
+from simsync_torch.robust.agreement import with_agreement
 from simsync_torch.robust.filter import OutlierFilter, Selection
+from simsync_torch.robust.pairs import is_short
 from simsync_torch.scene.parts import solve_largest_part
 from simsync_torch.sync.layer import InnerLayer, SyncLayer
 from simsync_torch.sync.solution import Solution
@@ -60,9 +62,16 @@ class Chain:
             correction = fit_correction(lifted, self.layer, self.robust, self.refine, self.progress)
             lifted = correction.matches(lifted)
         selection = self.robust(lifted, self.layer, metric=self.kind == "metric")
+        if self._weighs_edges(matched) and not is_short(lifted):
+            selection = with_agreement(selection, lifted, self.layer)
         lifted = replace(lifted, weights=lifted.weights * selection.weights)
         self.seconds.lap("refinement and outliers" if steps else "outliers")
         return Outcome(self._solve(lifted), lifted, selection, matched, correction)
+
+    def _weighs_edges(self, matched: Correspondences) -> bool:
+        """Depth without a confidence gets the paper's method, and adjustment has its own loss."""
+        checks = getattr(self.robust, "check_edges", False) and self.robust.method != "none"
+        return checks and matched.confidence is not None and not self.adjust
 
     def _from_views(self, matched: Correspondences) -> Outcome:
         merged, rows = merge_keypoints(matched)

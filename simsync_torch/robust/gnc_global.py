@@ -26,7 +26,7 @@ def gnc_global(lifted: Lifted, layer: SyncLayer, bound: Tensor) -> Tensor:
     used = valid.sum(-1) >= 3
     valid = valid & used[..., None]
     num_frames = lifted.intrinsics.shape[1]
-    edges = _anchor_components(lifted.edges, used, num_frames)
+    edges = anchor_components(lifted.edges, used, num_frames)
     inner = InnerLayer(layer)
 
     def refit(weights: Tensor) -> Tensor:
@@ -47,7 +47,7 @@ def gnc_global(lifted: Lifted, layer: SyncLayer, bound: Tensor) -> Tensor:
     return residuals <= 1
 
 
-def _anchor_components(edges: Tensor, used: Tensor, num_frames: int) -> Tensor:
+def anchor_components(edges: Tensor, used: Tensor, num_frames: int) -> Tensor:
     """Rename the first frame of every component to 0, since the layer solves only frame 0's.
 
     Components that share one frame and no edge do not pull on each other.
