@@ -43,7 +43,7 @@ def solve_matched(matched: Matched, progress: Progress = silent) -> Reconstructi
 
     frames, views = _frames(matched.frames, groups, outcome), _views(matched.views, outcome)
     if model.adjust:
-        views = list(map(without_sky, views))
+        views = without_sky(views, matched.views)
     solved, kept = solution.solved[0].numpy(), inliers[0].cpu().numpy()
     with_depth = (given.depth > 0)[given.ends[0]].all(-1).any(1).cpu().numpy() | (kind is None)
     reasons = explain(solved, views, matched.edges, with_depth, kept.sum(1) > 0)

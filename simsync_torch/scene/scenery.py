@@ -15,6 +15,8 @@ _REACH = 0.08  # of the cloud's diagonal: how far from a feature its object is t
 _SAMPLE_FRAMES, _LEAST_FRAMES = 24, 5
 _SAME_COLOUR, _SAME_DEPTH, _BLACK = 4, 0.01, 10
 _BEYOND_FEATURES, _BEYOND_MEDIAN = 1.25, 3.0
+_GUESSED = 0.025  # Sensors and stereo are off by less, and networks by more.
+_SKYLINE_COLUMNS = 16
 
 
 def without_distractors(views: Sequence[View], ignored: Sequence[Flags]) -> list[View]:
@@ -32,13 +34,40 @@ def without_distractors(views: Sequence[View], ignored: Sequence[Flags]) -> list
     return list(map(clean, views, ignored))
 
 
-def without_sky(view: View) -> View:
-    """Drop the samples far beyond every keypoint that has a depth. Nothing vouches for them."""
-    depth = view.depth[view.depth > 0]
-    if not len(depth):
-        return view
-    middle, far = np.percentile(depth, [50, 95])
-    return _keeping(view, view.cloud[:, 2] <= max(_BEYOND_FEATURES * far, _BEYOND_MEDIAN * middle))
+def without_sky(views: Sequence[View], given: Sequence[View]) -> list[View]:
+    """Drop the samples that lie far beyond the adjusted views' keypoints: nothing vouches for them.
+
+    A sensor has no depth for the sky, but a network may put it anywhere. So where the `given` depth
+    proved to be a guess, what lies above all the keypoints goes too.
+    """
+    guessed = np.median(list(map(_disagreement, views, given))) > _GUESSED
+
+    def clean(view: View) -> View:
+        if not (placed := view.depth > 0).any() or not len(view.cloud):
+            return view
+        middle, far = np.percentile(view.depth[placed], [50, 95])
+        kept = view.cloud[:, 2] <= max(_BEYOND_FEATURES * far, _BEYOND_MEDIAN * middle)
+        if guessed:
+            kept &= _below_skyline(view.cloud[:, :2], view.keypoints[placed & (view.depth <= far)])
+        return _keeping(view, kept)
+
+    return list(map(clean, views))
+
+
+def _disagreement(adjusted: View, given: View) -> float:
+    """The median relative error of a frame's given depth, its scale aside."""
+    both = (adjusted.depth > 0) & (given.depth > 0)
+    logs = np.log(adjusted.depth[both] / given.depth[both])
+    return float(np.median(abs(logs - np.median(logs)))) if both.any() else 0.0
+
+
+def _below_skyline(pixels: NDArray[np.float32], keypoints: NDArray[np.float32]) -> Flags:
+    """The pixels no higher than the highest keypoint near their column."""
+    width = (pixels[:, 0].max() + 1) / _SKYLINE_COLUMNS
+    columns = (keypoints[:, 0] / width).astype(np.int64)
+    order = np.lexsort((keypoints[:, 1], columns))
+    highest = keypoints[order[np.unique(columns[order], return_index=True)[1]]]
+    return pixels[:, 1] >= np.interp(pixels[:, 0], *highest.T) - width / 8
 
 
 def _unchanging_pixels(views: Sequence[View]) -> NDArray[np.int64]:
