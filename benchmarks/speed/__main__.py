@@ -15,7 +15,7 @@ from benchmarks.tables import Table
 
 PARTS = (
     *("step", "training", "matching", "small", "conic", "batch", "gtsam"),
-    *("large", "laps", "ceres", "run", "long"),
+    *("curves", "large", "laps", "ceres", "run", "long"),
 )
 TURNS = 3
 Job = tuple[Any, ...]  # a label, "module.function", and its arguments
@@ -28,7 +28,7 @@ class Bench:
     def __init__(self, device: str, data: Path, scratch: Path, baseline: Path | None) -> None:
         self.device, self.data, self.scratch, self.baseline = device, data, scratch, baseline
         self.log = Table("Every measurement", "What", "Seconds", "Peak GiB", "Check")
-        self.curves: dict[str, dict[int, float]] = defaultdict(dict)
+        self.plotted: dict[str, dict[int, float]] = defaultdict(dict)
 
     def measure(self, label: str, work: str, *arguments: Any, **options: Any) -> Measurement:
         result = isolated(work, *arguments, **options)
@@ -54,7 +54,7 @@ class Bench:
 
     def curve(self, name: str, work: str, sizes: list[int], *rest: Any) -> dict[int, Measurement]:
         results = {n: self.measure(f"{name}, {n} frames", work, n, *rest, limit=600) for n in sizes}
-        self.curves[name].update({n: result.seconds for n, result in results.items()})
+        self.plotted[name].update({n: result.seconds for n, result in results.items()})
         return results
 
     def step(self) -> Iterator[Row]:
@@ -120,18 +120,18 @@ class Bench:
         yield "20 laps of 500 frames beside two, forward and backward", "15×", figure
 
     def gtsam(self) -> Iterator[Row]:
-        sizes, work = [20, 100, 1000, 10_000], "layer.solve"
-        ours = self.curve(
-            "lowrank, fixed, forward", work, sizes, "fixed", "lowrank", False, self.device
-        )
-        for name, peer, target in (
-            ("GTSAM Levenberg-Marquardt", "pose_graph.levenberg_marquardt", "1.3×"),
-            ("GTSAM Shonan, rotations only", "pose_graph.shonan", ""),
-        ):
-            theirs = self.curve(name, peer, sizes)[10_000]
-            ratio = ours[10_000].seconds / theirs.seconds
-            figure = f"{ratio:.2f}× its time" if ratio > 0 else f"the peer {theirs.note}"
-            yield f"10,000 frames, forward and certificate, beside {name}", target, figure
+        work = "10,000 frames, forward and certificate, beside GTSAM's Levenberg-Marquardt"
+        ours = "lowrank, fixed", "layer.solve", 10_000, "fixed", "lowrank", False, self.device
+        ratio, _ = self.ratio(ours, ("GTSAM", "pose_graph.levenberg_marquardt", 10_000))
+        yield work, "1.3×", f"{ratio} its time"
+
+    def curves(self) -> Iterator[Row]:
+        sizes, settings = [20, 100, 1000, 10_000], ("fixed", "lowrank", False, self.device)
+        ours = self.curve("lowrank, fixed, forward", "layer.solve", sizes, *settings)[10_000]
+        self.curve("GTSAM Levenberg-Marquardt", "pose_graph.levenberg_marquardt", sizes)
+        shonan = self.curve("GTSAM Shonan, rotations only", "pose_graph.shonan", sizes)[10_000]
+        figure = f"{shonan.seconds / ours.seconds:.1f}× faster"
+        yield "10,000 frames, forward and certificate, beside GTSAM's Shonan averaging", "", figure
 
     def ceres(self) -> Iterator[Row]:
         work, files = "beside Ceres, to the same cost", sorted((self.data / "bal").glob("*.txt"))
@@ -216,8 +216,8 @@ def main() -> None:
             for row in getattr(bench, part)():
                 ratios.add(*row)
     publish(args.out / "speed.md", ratios, bench.log)
-    if bench.curves:
-        draw(bench.curves, args.out / "speed.png")
+    if bench.plotted:
+        draw(bench.plotted, args.out / "speed.png")
     print(f"Wrote {args.out}.")
 
 

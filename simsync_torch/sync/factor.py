@@ -20,7 +20,7 @@ from simsync_torch.sync.supernodal import SupernodalFactor, SupernodalLayout
 DENSE_ROWS = {"cpu": 360, "accelerator": 2048}
 """Up to this many rows an item, the dense factorisation is used. A frame has 6 or 7 at rank 3."""
 
-HEAVY_FILL = 60_000
+HEAVY_FILL = 30_000
 """Multiplications a frame, beyond which dense panels beat a factorisation column by column."""
 
 

@@ -67,7 +67,7 @@ class SimplicialFactor:
             _, pivots, order = self._solver.factors()
             # At a pivot of 0 it stops, and leaves the later ones as they were.
             positive[order] = (pivots > 0) & pivots.all()
-        self.definite = graph.tensor(positive.reshape(graph.shape[0], -1).all(1))
+        self.definite = graph.tensor(np.asarray(positive.reshape(graph.shape[0], -1).all(1)))
         self._void = ~(graph.free & self.definite[:, None])[..., None, None]
 
     def solve(self, right: Tensor) -> Tensor:

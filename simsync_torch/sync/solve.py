@@ -17,6 +17,7 @@ from simsync_torch.sync.newton import minimise
 from simsync_torch.sync.problem import Evaluation, Point, Problem
 from simsync_torch.sync.rigidity import FINEST_TOLERANCE, Setup
 from simsync_torch.sync.solvers.lowrank import optimise
+from simsync_torch.workers import keep_heap_warm
 
 FRAME_LIMITS = {"lowrank": None, "cvxpylayers": 50, "mosek": 400, "clarabel": 50, "scs": 200}
 """Cone solvers hold a dense 3N × 3N matrix, and Clarabel one of (3N)⁴ / 4 entries."""
@@ -51,6 +52,7 @@ def check_size(solver: str, num_frames: int) -> None:
 
 def build_problem(inputs: Inputs, free_scales: bool, scale_weight: float, solver: str) -> Problem:
     """Reduce the matches to moments, on the device that the solve will use."""
+    keep_heap_warm()
     parts = [part.flatten(0, 1) for part in (inputs.points_i, inputs.points_j, inputs.weights)]
     if parts[0].device.type == "mps":  # It has no float64.
         parts = [part.cpu() for part in parts]
