@@ -27,7 +27,7 @@ _LEGIBLE_EDGES = 1000  # More would bury the path, and are hidden at first.
 _PICTURE_SIZE, _THUMBNAIL_SIZE = 640, 160
 _CAMERA_SIZE = 0.09  # From the apex to the picture's corners, on a stage of radius 1.
 _GREY, _RED, _GREEN, _AMBER = "#aab3bf", "#ff3b47", "#2ee07a", "#ffb020"  # For a dark ground.
-_BALL_SIZE = 0.03
+_BALL_SIZE, _LARGEST_BALL = 0.03, 0.3  # A larger one would hide the scene, and is hidden at first.
 _ZOOMS = [step * 10**power for power in range(7) for step in (1, 2, 5)]
 _FRUSTUM_EDGES = [[0, 1], [0, 2], [0, 3], [0, 4], [1, 2], [2, 3], [3, 4], [4, 1]]
 # Viser takes the colours of lines as linear light, and would show sRGB washed out.
@@ -169,6 +169,7 @@ class Drawing:
             lod="off",
             cast_shadow=False,
             receive_shadow=False,
+            visible=bool(zoom * radii.max() <= _LARGEST_BALL),
         )
 
     def _draw_reference(self, reference: Reference) -> None:

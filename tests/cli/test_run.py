@@ -147,7 +147,7 @@ def test_images_are_let_go_as_the_run_goes_on(tmp_path, monkeypatch):
     monkeypatch.setattr(Recording, "image", image)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     match_input(Settings(tmp_path, graph="neighbours"))
-    assert len(most) == 30
+    assert len(most) == 8 + 2 * 30  # Four pairs to choose the effort; features; alignment.
     assert max(most) <= 4
 
 
