@@ -5,10 +5,11 @@ An untrained network's poses are too poor for that, so pairs of frames are solve
 
 import warnings
 
-import cv2
 import numpy as np
+import poselib
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from simsync_torch.errors import SimSyncError, SimSyncWarning
 from simsync_torch.geometry.conventions import OURS, better_conventions, reference_doubts
@@ -84,15 +85,14 @@ def _rays(clip: Clip) -> Tensor:
 
 
 def _two_view_poses(clip: Clip) -> Tensor:
-    """[2, 4, 4] from the essential matrix, a unit apart; NaN if there is none."""
-    first, second = np.ascontiguousarray(_rays(clip)[..., :2].double().numpy())
-    threshold = _RANSAC_PIXELS / float(clip.views[0].intrinsics[0, 0])
+    """[2, 4, 4] from the refined essential matrix, a unit apart; NaN if there is none."""
+    focal = float(clip.views[0].intrinsics[0, 0])
+    first, second = np.ascontiguousarray(focal * _rays(clip)[..., :2].double().numpy())
+    camera = {"model": "SIMPLE_PINHOLE", "width": 0, "height": 0, "params": [focal, 0, 0]}
+    options = {"max_epipolar_error": _RANSAC_PIXELS, "min_iterations": 200, "max_iterations": 1000}
+    found, report = poselib.estimate_relative_pose(first, second, camera, camera, options)
     poses = torch.eye(4, dtype=torch.float64, device="cpu").repeat(2, 1, 1)
-    essential, inliers = cv2.findEssentialMat(first, second, np.eye(3), cv2.RANSAC, 0.99, threshold)
-    if essential is None:
+    if not report["num_inliers"]:
         return poses * torch.nan
-    _, rotation, translation, *_ = cv2.recoverPose(
-        essential[:3], first, second, np.eye(3), distanceThresh=np.inf, mask=inliers
-    )
-    poses[1] = invert(rigid(torch.from_numpy(rotation), torch.from_numpy(translation[:, 0])))
+    poses[1] = invert(rigid(torch.tensor(found.R), normalize(torch.tensor(found.t), dim=0)))
     return poses

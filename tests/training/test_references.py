@@ -63,3 +63,21 @@ def test_the_typical_depth_is_in_the_references_unit(room, tmp_path):
     poses[:, :3, 3] *= 100
     expected = 100 * room[1][4][1].median().item()
     assert typical_depth(stored_as(room, tmp_path, poses)) == pytest.approx(expected, rel=0.3)
+
+
+def test_an_inverted_reference_is_named_in_a_short_and_jerky_real_clip(data, tmp_path):
+    frames, truth = slice(0, 32, 2), np.loadtxt(data / "hololens/poses.txt").reshape(-1, 4, 4)
+    (tmp_path / "images").mkdir()
+    for image in sorted((data / "hololens/images").iterdir())[frames]:
+        shutil.copy(image, tmp_path / "images")
+    shutil.copy(data / "hololens/K.txt", tmp_path)
+
+    def check(poses):
+        np.savetxt(tmp_path / "poses.txt", poses.reshape(-1, 16))
+        clips = ClipDataModule(train=[str(tmp_path)], cache_dir=str(tmp_path / "matches"))
+        clips.setup("fit")
+        check_references(clips.datasets["train"], "train")
+
+    check(truth[frames])
+    with pytest.raises(SimSyncError, match="truth_convention=world-to-camera"):
+        check(np.linalg.inv(truth[frames]))
