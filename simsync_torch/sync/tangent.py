@@ -58,12 +58,7 @@ class Tangent:
         for rows in chunks(len(blocks), (4 * rank) ** 2 // 8, blocks.device):
             ends = (end[rows] for end in problem.graph.entries)
             left, right = (at.rotations.flatten(0, 1).index_select(0, end) for end in ends)
-            turns = left.mT.bmm(right).view(-1, 1, rank, 1, rank)
-            kronecker = (blocks[rows].view(-1, 4, 1, 4, 1) * turns).view(-1, 4 * rank)
-            half = kronecker.mm(self.generators.T).view(-1, 4 * rank, size)
-            hessian[rows] = (
-                half.mT.reshape(-1, 4 * rank).mm(self.generators.T).view(-1, size, size).mT
-            )
+            hessian[rows] = self._project(blocks[rows], left.mT.bmm(right))
 
         diagonal = hessian[: at.scales.numel()].diagonal(0, 1, 2).view(*at.scales.shape, -1)
         if problem.free_scales:
@@ -77,6 +72,17 @@ class Tangent:
             stiffness = damping * torch.linalg.matrix_norm(curvature)
             diagonal[..., 3 : 3 * rank - 6] += stiffness[..., None]
         return hessian
+
+    def _project(self, blocks: Tensor, turns: Tensor) -> Tensor:
+        """[n, d, d]: G (M ⊗ RᵢᵀRⱼ) Gᵀ, from the [n, 4, 4] blocks of M and [n, r, r] turns."""
+        rank, size = self.at.rank, len(self.generators)
+        if rank == 3:  # One product does it. At higher ranks its table would be too large.
+            table = self.problem.graph.tensor(_bilinear(self.problem.free_scales))
+            outer = turns.view(-1, 9, 1) * blocks.view(-1, 1, 16)
+            return outer.view(-1, len(table)).mm(table).view(-1, size, size)
+        kronecker = blocks.view(-1, 4, 1, 4, 1) * turns.view(-1, 1, rank, 1, rank)
+        half = kronecker.view(-1, 4 * rank).mm(self.generators.T).view(-1, 4 * rank, size)
+        return half.mT.reshape(-1, 4 * rank).mm(self.generators.T).view(-1, size, size).mT
 
     def sizes(self) -> Tensor:
         """[B, N, d]: the natural size of the Hessian's diagonal entries."""
@@ -112,3 +118,10 @@ def generators(rank: int, free_scales: bool) -> tuple[np.ndarray, np.ndarray]:
     upper = np.triu(np.pad(moves[:, :3], ((0, 0), (0, rank - 3), (0, 0))), 1)
     half_turns = (upper.transpose(0, 2, 1) - upper) / 2
     return moves.reshape(len(upper), -1), half_turns.reshape(len(upper), -1)
+
+
+@cache
+def _bilinear(free_scales: bool) -> np.ndarray:
+    """[9·16, d·d] from the products of a turn's entries and a block's to a block of the Hessian."""
+    moves = generators(3, free_scales)[0].reshape(-1, 4, 3)
+    return np.einsum("xia,yjb->abijxy", moves, moves).reshape(9 * 16, -1)
