@@ -56,6 +56,9 @@ class Tiles:
         complete: false where the others are too many to sum or to factor, and are left out.
     """
 
+    pairs: Indices
+    _stacks: list[_Stack]
+
     def __init__(self, seen: Observations, num_frames: int, single_solves: bool = False) -> None:
         frame, point, item = (part.cpu().numpy() for part in (seen.frame, seen.point, seen.item))
         self._device, self._num_frames = seen.frame.device, num_frames

@@ -14,6 +14,7 @@ from simsync_torch.geometry.lifting import sample_confidence, sample_depth
 from simsync_torch.geometry.masks import resize_masks
 from simsync_torch.matching.alignment import Prepared, align_tracks, prepare
 from simsync_torch.matching.features import Features
+from simsync_torch.matching.frame_matcher import FrameMatcher
 from simsync_torch.matching.links import Links
 from simsync_torch.matching.masking import inside_black_bars
 from simsync_torch.model.network import predict_maps
@@ -62,6 +63,7 @@ def observe(recording: Recording, model: SimSync, device: torch.device) -> Itera
             return _unreadable(str(error))
         camera = recording.frames[index].camera
         assert camera is not None
+        assert isinstance(model.matcher, FrameMatcher)
         frame = _Decoded(image, mask, camera, model.matcher.detect(image, mask))
         if model.network is not None:
             return frame
