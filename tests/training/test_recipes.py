@@ -20,8 +20,8 @@ STOP = ["--trainer.callbacks=support.callbacks.StopAt", "--trainer.callbacks.ste
 
 
 def test_poses_in_metres_teach_depth_in_metres_and_a_confidence_that_is_drawn(command):
-    options = ["--trainer.max_steps=12", "--trainer.val_check_interval=6", "--data.mirror=false"]
-    options += ["--model.learning_rate=0.005"]
+    options = ["--trainer.max_steps=40", "--trainer.val_check_interval=20", "--data.mirror=false"]
+    options += ["--model.feature_dropout=0"]  # This encoder has few channels to spare.
     assert main(command("fit", *options, config=CONFIGS / "metric.yaml")) == 0
     network, room = ss.load_depth(LAST).eval(), render_room(4, size=(120, 160))
     assert network.depth_kind == "metric"
