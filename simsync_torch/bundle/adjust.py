@@ -30,6 +30,8 @@ JUDGING_TOLERANCE = 0.002
 """Of the diagonal: a match counts as explained within this, however noisy the others are."""
 LEAST_EDGE_SHARE, LEAST_EDGE_MATCHES = 0.25, 4
 """An edge of which fewer matches agree is false, and these agree by chance."""
+CUT_SPAN, CUT_MATCHES = 3, 50
+"""The most frames that an edge across a cut may span, and the fewest matches that judge one."""
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,24 @@ class Bundle:
     def explained(self) -> Tensor:
         """[B, E, K] the matches that the cameras explain, by a standard that all results share."""
         return self.agreeing(JUDGING_TOLERANCE * self.diagonal)
+
+    def weakest_cut(self, explained: Tensor) -> Tensor:
+        """[B] the least share that is `explained` of the matches across any moment of a clip.
+
+        A trajectory that is right on both sides of a kink explains most matches, but not those.
+        Edges between distant frames do not count, since repeated structure makes false ones.
+        """
+        matched, frames = self.matched, self.lens_groups.shape[1]
+        first, last = matched.edges.sort(-1).values.clamp(0, frames - 1).unbind(-1)
+        near = self.active[edge_frames(matched)].all(-1) & (last - first <= CUT_SPAN)
+
+        def across(matches: Tensor) -> Tensor:
+            counts = matches.sum(-1) * near
+            steps = counts.new_zeros(len(counts), frames).scatter_add_(1, first, counts)
+            return steps.scatter_add_(1, last, -counts).cumsum(1)
+
+        total = across(matched.weights > 0)
+        return (across(explained) / total).where(total >= CUT_MATCHES, 1).amin(1)
 
     def problem(self, seen: Observations) -> Problem:
         noise = self.noise

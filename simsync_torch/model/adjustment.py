@@ -19,9 +19,9 @@ from simsync_torch.geometry.two_view.transfer import transfer_depth
 from simsync_torch.model.outcome import Outcome
 from simsync_torch.robust.weighting import depth_weights
 
-GOOD_SHARE, STRANDED_MATCHES = 0.85, 30
-"""A start from given depth gets rivals if it explains a smaller share
-of the matches, or if this many lead to frames that it could not solve."""
+GOOD_SHARE, GOOD_CUT, STRANDED_MATCHES = 0.85, 0.7, 30
+"""A result gets rivals if it explains a smaller share of all matches or of those across a cut, or
+if this many lead to frames that it could not solve."""
 RIVAL_MARGIN, FAILURE_MARGIN = 1.03, 0.95
 """To replace a result, a rival must explain this many times its matches, and an adjustment that."""
 UNUSUAL_FOCAL_FACTOR = 1.4
@@ -41,6 +41,7 @@ class Adjustment:
         false_edges: [B, E].
         posed: [B, N] the frames that were solved.
         score: [B] how many matches the poses explain.
+        weakest_cut: [B] as `Bundle.weakest_cut` gives it.
         succeeded: [B] false where these are still the start's values.
     """
 
@@ -50,6 +51,7 @@ class Adjustment:
     false_edges: Tensor
     posed: Tensor
     score: Tensor
+    weakest_cut: Tensor
     succeeded: Tensor
 
     def where(self, keep: Tensor, other: "Adjustment", item: Tensor) -> "Adjustment":
@@ -114,11 +116,11 @@ def _best_start(
     def attempt(start: Outcome, prior: Tensor | None) -> Adjustment:
         inliers, lifted = start.selection.inliers, replace(matched, depth=start.depth)
         bundle, _, unit = start_bundle(lifted, prior, start.solution, inliers, groups, metric)
-        score = _score(bundle)
+        score, cut = _scores(bundle)
         selection = start.selection.weights, start.selection.false_edges
         lens = guess.view(*groups.shape, 2)
         unadjusted = Adjustment(
-            start.depth, lens, *selection, bundle.active.view_as(groups), score, score < 0
+            start.depth, lens, *selection, bundle.active.view_as(groups), score, cut, score < 0
         )
         adjusted = _result(*adjust(bundle), unit, unadjusted, one_scale)
         finite = adjusted.lens.isfinite().all((1, 2)) & adjusted.weights.isfinite().all((1, 2))
@@ -140,7 +142,7 @@ def _best_start(
 
 def _is_poor(matched: Correspondences, found: Adjustment) -> Tensor:
     few = found.score < GOOD_SHARE * (matched.weights > 0).sum((1, 2))
-    return few | _strands_frames(matched, found)
+    return few | (found.weakest_cut < GOOD_CUT) | _strands_frames(matched, found)
 
 
 def _strands_frames(matched: Correspondences, found: Adjustment) -> Tensor:
@@ -150,12 +152,14 @@ def _strands_frames(matched: Correspondences, found: Adjustment) -> Tensor:
 
 
 def _better(best: Adjustment, rival: Adjustment, wanted: Tensor, item: Tensor) -> Adjustment:
-    margin = torch.where(rival.posed.sum(1) > best.posed.sum(1), 1, RIVAL_MARGIN)
+    mends = (best.weakest_cut < GOOD_CUT) & (rival.weakest_cut >= GOOD_CUT)
+    margin = torch.where(mends | (rival.posed.sum(1) > best.posed.sum(1)), 1, RIVAL_MARGIN)
     return rival.where(wanted & rival.succeeded & (rival.score > margin * best.score), best, item)
 
 
-def _score(bundle: Bundle) -> Tensor:
-    return bundle.explained().sum((1, 2))
+def _scores(bundle: Bundle) -> tuple[Tensor, Tensor]:
+    explained = bundle.explained()
+    return explained.sum((1, 2)), bundle.weakest_cut(explained)
 
 
 def _result(
@@ -180,12 +184,14 @@ def _result(
     degree = segment_size(matched.ends[bundle.links].flatten().long(), len(depth)).clamp_min(1)
     shares = (trust / degree.sqrt()).to(lifted.weights)[matched.ends].prod(-1)
     weights = depth_weights(lifted, bundle.links, metric=True) * shares
+    score, cut = _scores(bundle)
     return Adjustment(
         depth=depth.where(active[matched.frames], start.depth),
         lens=start.lens + bundle.cameras.lens.view_as(start.lens),
         weights=weights.where(active[edge_frames(matched)].any(-1, keepdim=True), start.weights),
         false_edges=start.false_edges & ~bundle.links.any(-1),
         posed=start.posed,
-        score=_score(bundle),
+        score=score,
+        weakest_cut=cut,
         succeeded=torch.ones_like(start.succeeded),
     )

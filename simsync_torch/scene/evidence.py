@@ -28,6 +28,7 @@ class Evidence:
         reprojection_px: the median error of the inliers, once their points are triangulated.
         diagonal: of the images, in pixels.
         explained: the share of the matches between solved frames that the poses explain.
+        weakest_cut: the least such share across any moment of the clip.
         coverage: the share of the picture that those lie in, over all frames.
         depth_error: the median relative difference from the given depth, each frame's scale aside.
         depth_relief: the median relative difference of the given depth from its frame's median.
@@ -41,6 +42,7 @@ class Evidence:
     reprojection_px: Tensor
     diagonal: Tensor
     explained: Tensor
+    weakest_cut: Tensor
     coverage: Tensor
     depth_error: Tensor
     depth_relief: Tensor
@@ -101,6 +103,7 @@ def gather_evidence(
         errors,
         bundle.diagonal,
         explained.sum((1, 2)) / posed.sum((1, 2)).clamp_min(1),
+        bundle.weakest_cut(explained),
         occupied.double().mean(1),
         bundle.noise.depth,
         segment_median(relief, seen.item[given], batch),

@@ -16,7 +16,7 @@ from simsync_torch.sync.solution import Solution
 
 # `python -m benchmarks.trust` measures what these limits let through, and what they refuse.
 MOST_REPROJECTION = 0.0015  # of the image's diagonal: 1.2 pixels at 640×480
-LEAST_EXPLAINED = 0.65
+LEAST_EXPLAINED, LEAST_CUT = 0.65, 0.5
 MOST_SHIFT, MOST_LENS_SHIFT, MOST_STD = 0.04, 0.05, 0.03  # of the path's radius
 MOST_ROTATION_STD_DEG = 1.5
 MOST_LENS_GAIN = 0.2
@@ -73,8 +73,9 @@ def assess(
     reasons = []
     clips = _clips(evidence, solved) if evidence else [None] * len(counts)
     for clip, count, length, *suspects in zip(clips, counts, lengths, short, off, strict=True):
-        found = list(_reasons(clip, *suspects)) if clip and count > 1 else []
-        if count < 2 or length - count > spare_share * length:
+        lost = count < 2 or length - count > spare_share * length
+        found = list(_reasons(clip, lost, *suspects)) if clip and count > 1 else []
+        if lost:
             found.append(
                 f"{length - count if count > 1 else length} of {length} frames have no pose: too "
                 "few matches with depth link them to the rest. Use frames that overlap more and "
@@ -109,7 +110,7 @@ def _clips(evidence: Evidence, solved: Tensor) -> list[dict[str, Any]]:
     ]
 
 
-def _reasons(clip: dict[str, Any], short: bool, off: float) -> Iterator[str]:
+def _reasons(clip: dict[str, Any], lost: bool, short: bool, off: float) -> Iterator[str]:
     if short:
         yield (
             "The focal length is below a tenth of the image's side, so the intrinsics seem to be "
@@ -122,6 +123,10 @@ def _reasons(clip: dict[str, Any], short: bool, off: float) -> Iterator[str]:
         symptoms.append(f"matches reproject {clip['reprojection_px']:.1f} pixels off")
     if not clip["explained"] >= LEAST_EXPLAINED:
         symptoms.append(f"the poses explain only {clip['explained']:.0%} of the matches")
+    elif not clip["weakest_cut"] >= LEAST_CUT:
+        symptoms.append(
+            f"at one moment the poses explain only {clip['weakest_cut']:.0%} of the matches"
+        )
     stretch = clip["focal_std"].max() * clip["width"] / 2  # A straight path stays straight.
     std = max(np.sqrt(np.mean(clip["position_std"] ** 2)), stretch)
     determined = std <= MOST_STD * reach and clip["position_std"].max() <= 4 * MOST_STD * reach
@@ -133,6 +138,8 @@ def _reasons(clip: dict[str, Any], short: bool, off: float) -> Iterator[str]:
     lens_matters = (
         clip["lens_gain"] > MOST_LENS_GAIN and clip["lens_shift"] > MOST_LENS_SHIFT * reach
     )
+    if lost or symptoms or not determined:  # Something is wrong, so less evidence names the lens.
+        lens_matters |= clip["lens_gain"] > MOST_LENS_GAIN / 2
     if lens_matters and not symptoms:
         symptoms.append("another lens fits the matches much better, and with other poses")
     if coherent and not determined and not symptoms:

@@ -3,10 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from scipy.spatial.transform import Rotation
 
 from simsync_torch.geometry.two_view.depth import depth_from_views
 from simsync_torch.geometry.two_view.focal import scan_focal_lengths
+from simsync_torch.geometry.two_view.pairs import Pairs, relative_poses
 from simsync_torch.geometry.two_view.transfer import transfer_depth
+from simsync_torch.geometry.two_view.twins import choose_twins
 from support.views import FOCAL, driving, seen_from, wandering
 
 
@@ -53,3 +56,12 @@ def test_depth_at_one_end_of_a_match_gives_that_at_the_other():
     filled = transfer_depth(replace(matched, depth=given))
     assert torch.equal(filled[:45], given[:45])
     torch.testing.assert_close(filled[45:], matched.depth[45:], rtol=0.002, atol=0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_third_view_tells_which_of_a_planes_two_poses_is_true(seed):
+    poses = wandering(5, seed)
+    pairs = Pairs.of(seen_from(poses, flat=True, noise=0.05))
+    first, second = poses[pairs.frames.T, :3, :3]
+    found = choose_twins(pairs, relative_poses(pairs)).rotations
+    assert Rotation.from_matrix(found.mT @ second.mT @ first).magnitude().max() < np.radians(4)

@@ -25,10 +25,12 @@ def driving(frames):
     return poses
 
 
-def seen_from(poses, points=150, noise=0.1, stated_focal=FOCAL, seed=0):
+def seen_from(poses, points=150, noise=0.1, stated_focal=FOCAL, seed=0, flat=False):
     """All pairs of the frames, each matched at every point, with the true depth."""
     random, frames = np.random.default_rng(seed), len(poses)
     cloud = random.uniform([-2, -1.5, 4], [2, 1.5, 9], (points, 3))
+    if flat:
+        cloud[:, 2] = 6 + cloud[:, 1]
     local = (cloud - poses[:, None, :3, 3]) @ poses[:, :3, :3]
     centre = np.subtract(SIZE, 1) / 2
     pixels = FOCAL * local[..., :2] / local[..., 2:] + centre

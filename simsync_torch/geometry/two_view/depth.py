@@ -20,6 +20,7 @@ from torch import Tensor
 from simsync_torch.geometry.lifting import Correspondences
 from simsync_torch.geometry.two_view.pairs import Floats, Motions, Pairs, relative_poses
 from simsync_torch.geometry.two_view.rotations import consistent_pairs
+from simsync_torch.geometry.two_view.twins import choose_twins
 
 _MOST_MATCHES = 200_000  # in the fit, though never fewer than 40 a pair
 _POSE_ERROR = 0.03  # what the error of a pair's own pose adds to that of its log ranges
@@ -35,7 +36,7 @@ def depth_from_views(matched: Correspondences) -> tuple[Correspondences, Tensor]
     pairs, depth = Pairs.of(matched), np.zeros(len(matched.depth))
     false = np.zeros(matched.weights.shape[:2].numel(), bool)
     if len(pairs.rows):
-        motions = relative_poses(pairs)
+        motions = choose_twins(pairs, relative_poses(pairs))
         true = consistent_pairs(pairs.frames, motions, matched.intrinsics.shape[:2].numel())
         false[pairs.rows[~true]] = True
         pairs, motions = pairs.take(true), Motions(*(part[true] for part in vars(motions).values()))

@@ -20,7 +20,10 @@ TOLERANCE = 0.001
 LEAST_MATCHES = 8
 UNIT_CAMERA = {"model": "PINHOLE", "width": 1, "height": 1, "params": [1, 1, 0, 0]}
 _RANSAC_MATCHES = 100
-_RANSAC = {"min_iterations": 20, "max_iterations": 500, "success_prob": 0.999}
+_RANSAC, _POLISH = {"max_iterations": 500, "success_prob": 0.999}, {"max_iterations": 15}
+_LEAST_ITERATIONS, _CONVINCING = (20, 150), 0.9
+"""A plane has two poses. Where most matches lie on one, RANSAC may stop at the wrong one before it
+has drawn the others. So a pose that explains less than this share gets a longer search."""
 
 
 @dataclass(frozen=True)
@@ -84,9 +87,12 @@ def relative_poses(pairs: Pairs) -> Motions:
     def fit(edge: int) -> None:
         a, b = some.rays[some.ends[edge, some.valid[edge]].T, :2]
         options = _RANSAC | {"max_epipolar_error": some.tolerance[edge]}
-        pose, report = poselib.estimate_relative_pose(
-            a, b, UNIT_CAMERA, UNIT_CAMERA, options, {"max_iterations": 15}
-        )
+        for least in _LEAST_ITERATIONS:
+            pose, report = poselib.estimate_relative_pose(
+                a, b, UNIT_CAMERA, UNIT_CAMERA, options | {"min_iterations": least}, _POLISH
+            )
+            if report["num_inliers"] >= _CONVINCING * len(a):
+                break
         if report["num_inliers"] > max(shares[edge] * len(a), 5) and np.isfinite(pose.Rt).all():
             rotations[edge], shares[edge] = pose.R, report["num_inliers"] / len(a)
             translations[edge] = pose.t / max(float(np.linalg.norm(pose.t)), 1e-12)
