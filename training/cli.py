@@ -64,7 +64,7 @@ class TrainingCLI(LightningCLI):
                 seed_everything_default=0,
                 parser_kwargs={
                     "prog": "simsync-train",
-                    "description": SimSyncModule.__doc__.split("\n")[0],
+                    "description": (SimSyncModule.__doc__ or "").split("\n")[0],
                 },
                 save_config_kwargs={"overwrite": True},
                 args=None if args is None else list(args),

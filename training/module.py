@@ -234,7 +234,7 @@ class SimSyncModule(LightningModule):
         estimate = self(batch, maps, confidence) if solve else None
         terms = self._objective.terms(batch, depth, start_depth, estimate)
         # This gives every weight a gradient, if only zero, whatever was solved.
-        total = sum(part.flatten()[:0].sum() for part in (maps, confidence) if part is not None)
+        total = torch.cat([x.flatten()[:0] for x in (maps, confidence) if x is not None]).sum()
         total = total + sum(self._objective.weights[name] * terms[name] for name in terms)
         named = {"loss": total} | {f"{name}_loss": term for name, term in terms.items()}
         return named, score(batch, depth, estimate), depth, confidence
@@ -272,7 +272,8 @@ class SimSyncModule(LightningModule):
     def _evaluate(self, split: str, batch: Batch, index: int) -> None:
         # Every rank must log the same names, so this cannot depend on the batch at hand.
         data = getattr(self.trainer, "datamodule", None)
-        terms, scores, *maps = self._step(batch, solve=getattr(data, "clip_length", 2) > 1)
+        solve = getattr(data, "clip_length", 2) > 1
+        terms, scores, depth, confidence = self._step(batch, solve)
         per_clip = {name: term.expand(len(batch.names)) for name, term in terms.items()}
         for name, values in (per_clip | scores).items():
             total = torch.stack([values.float().nansum(), (~values.isnan()).sum()])
@@ -280,7 +281,7 @@ class SimSyncModule(LightningModule):
         if index == 0 and not self.trainer.sanity_checking:
             for logger in self.loggers:
                 if isinstance(logger, TensorBoardLogger):
-                    picture = depth_picture(batch, *maps)
+                    picture = depth_picture(batch, depth, confidence)
                     logger.experiment.add_image(f"{split}/depth", picture, self.global_step)
 
     def _log_totals(self) -> None:

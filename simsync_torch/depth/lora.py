@@ -30,6 +30,6 @@ def merged_weights(network: nn.Module) -> dict[str, Tensor]:
     }
     for name, module in network.named_modules():
         if hasattr(module, "lora_A"):
-            change = module.get_delta_weight("default").detach()  # type: ignore[operator]
+            change = module.get_delta_weight("default").detach()
             weights[f"{name}.weight"] = weights[f"{name}.weight"] + change
     return weights
