@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from simsync_torch.bundle.adjust import Bundle, adjust
+from simsync_torch.bundle.centre import recentre
 from simsync_torch.bundle.start import start_bundle
 from simsync_torch.geometry.keypoints import edge_frames, merge_keypoints, remove_lens
 from simsync_torch.geometry.lifting import Correspondences, has_depth, lift
@@ -37,6 +38,7 @@ class Adjustment:
     Attributes:
         depth: [P] of the keypoints, 0 for none.
         lens: [B, N, 2] as for `remove_lens`.
+        centres: [B, N, 2] what to add to the principal points first.
         weights: [B, E, K] a factor for each match, 0 for outliers.
         false_edges: [B, E].
         posed: [B, N] the frames that were solved.
@@ -47,6 +49,7 @@ class Adjustment:
 
     depth: Tensor
     lens: Tensor
+    centres: Tensor
     weights: Tensor
     false_edges: Tensor
     posed: Tensor
@@ -64,7 +67,9 @@ class Adjustment:
         """The keypoints with this depth and lens. The given depth keeps its gradient."""
         given = matched.depth.where(has_depth(matched.depth), 1)
         depth = self.depth.to(given) * (given / given.detach())
-        return remove_lens(replace(matched, depth=depth), self.lens.flatten(0, 1))
+        intrinsics = matched.intrinsics + pad(self.centres[..., None], (2, 0, 0, 1))
+        moved = replace(matched, depth=depth, intrinsics=intrinsics.to(matched.intrinsics))
+        return remove_lens(moved, self.lens.flatten(0, 1))
 
 
 @torch.no_grad()
@@ -118,11 +123,16 @@ def _best_start(
         bundle, _, unit = start_bundle(lifted, prior, start.solution, inliers, groups, metric)
         score, cut = _scores(bundle)
         selection = start.selection.weights, start.selection.false_edges
-        lens = guess.view(*groups.shape, 2)
+        lens = guess.view(*groups.shape, 2), guess.new_zeros(*groups.shape, 2)
         unadjusted = Adjustment(
-            start.depth, lens, *selection, bundle.active.view_as(groups), score, cut, score < 0
+            start.depth, *lens, *selection, bundle.active.view_as(groups), score, cut, score < 0
         )
-        adjusted = _result(*adjust(bundle), unit, unadjusted, one_scale)
+        bundle, trust = adjust(bundle)
+        moved, shift = recentre(bundle)
+        if shift.any():
+            bundle, trust = adjust(moved)
+        adjusted = _result(bundle, trust, unit, unadjusted, one_scale)
+        adjusted = replace(adjusted, centres=shift[:, None].expand_as(adjusted.lens))
         finite = adjusted.lens.isfinite().all((1, 2)) & adjusted.weights.isfinite().all((1, 2))
         better = finite & (adjusted.score > 0) & (adjusted.score >= FAILURE_MARGIN * score)
         return adjusted.where(better, unadjusted, item)
@@ -188,6 +198,7 @@ def _result(
     return Adjustment(
         depth=depth.where(active[matched.frames], start.depth),
         lens=start.lens + bundle.cameras.lens.view_as(start.lens),
+        centres=start.centres,
         weights=weights.where(active[edge_frames(matched)].any(-1, keepdim=True), start.weights),
         false_edges=start.false_edges & ~bundle.links.any(-1),
         posed=start.posed,

@@ -98,11 +98,12 @@ def _frames(frames: Sequence[Frame], groups: list[int], outcome: Outcome) -> lis
     if outcome.distortion is None:
         return list(frames)
     matrices, k1 = outcome.keypoints.intrinsics[0].tolist(), outcome.distortion[0].tolist()
+    each = zip(frames, groups, matrices, k1, strict=True)
     return [
-        replace(f, camera=replace(f.camera, fx=matrix[0][0], fy=matrix[1][1], distortion=(k,)))
+        replace(f, camera=replace(f.camera, fx=fx, fy=fy, cx=cx, cy=cy, distortion=(k,)))
         if f.camera and group >= 0
         else f
-        for f, group, matrix, k in zip(frames, groups, matrices, k1, strict=True)
+        for f, group, ((fx, _, cx), (_, fy, cy), _), k in each
     ]
 
 

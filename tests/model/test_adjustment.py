@@ -76,6 +76,13 @@ def test_an_unknown_camera_is_estimated(room, matches, warped, with_depth):
     assert metrics.ate(out.poses, room.poses) < 0.01
 
 
+def test_a_principal_point_off_the_centre_is_found_where_the_camera_turns_far():
+    room = render_room(8, step=0.25)
+    out = ADJUSTING(room.images[..., 8:, 10:])  # It is then 5 and 4 pixels off.
+    assert out.intrinsics[0, :2, 2].tolist() == pytest.approx([149.5, 111.5], abs=1.5)
+    assert out.quality.trusted and out.certificate.certified
+
+
 def test_a_clip_is_adjusted_as_it_would_be_alone_whatever_shares_its_batch(room, warped):
     images = torch.stack([room.images, torch.zeros_like(room.images), room.images.flip(0)])
     depth = torch.stack([warped, warped, room.depth.flip(0)])
