@@ -18,7 +18,7 @@ from simsync_torch.bundle.tiles import Tiles
 from simsync_torch.geometry.segments import segment_sum
 
 LEAST_TURN, LEAST_FRAMES = 0.2, 8  # radians about the mean axis
-LEAST_GAIN = 0.03  # of the cost
+LEAST_GAIN = 0.03  # of the cost, for each step
 MOST_SHIFT = 0.02  # of the diagonal. More than a lens is ever off is some other fault.
 
 

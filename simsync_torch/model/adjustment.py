@@ -27,6 +27,7 @@ RIVAL_MARGIN, FAILURE_MARGIN = 1.03, 0.95
 """To replace a result, a rival must explain this many times its matches, and an adjustment that."""
 UNUSUAL_FOCAL_FACTOR = 1.4
 """A scanned focal length this far from the stated one gets that as a rival."""
+_CENTRE_STEPS = 3
 
 Start = Callable[[Correspondences], Outcome]
 
@@ -128,11 +129,13 @@ def _best_start(
             start.depth, *lens, *selection, bundle.active.view_as(groups), score, cut, score < 0
         )
         bundle, trust = adjust(bundle)
-        moved, shift = recentre(bundle)
-        if shift.any():
+        for _ in range(_CENTRE_STEPS):
+            moved, shift = recentre(bundle)
+            if not shift.any():
+                break
             bundle, trust = adjust(moved)
-        adjusted = _result(bundle, trust, unit, unadjusted, one_scale)
-        adjusted = replace(adjusted, centres=shift[:, None].expand_as(adjusted.lens))
+        centres = (bundle.matched.intrinsics - matched.intrinsics)[..., :2, 2]
+        adjusted = replace(_result(bundle, trust, unit, unadjusted, one_scale), centres=centres)
         finite = adjusted.lens.isfinite().all((1, 2)) & adjusted.weights.isfinite().all((1, 2))
         better = finite & (adjusted.score > 0) & (adjusted.score >= FAILURE_MARGIN * score)
         return adjusted.where(better, unadjusted, item)
