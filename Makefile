@@ -24,6 +24,8 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 # Modules are compiled on first import: most of PyTorch's never are, which saves a minute.
+# They must then be kept, or every process would compile them again.
+unexport PYTHONDONTWRITEBYTECODE
 .venv/.runtime: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --no-compile -e .
 	touch $@
