@@ -51,7 +51,7 @@ def test_with_no_data_it_learns_depth_from_the_poses_of_rendered_rooms(tmp_path,
 
 
 def test_poses_alone_improve_poses_and_depth_and_all_of_it_is_logged(command):
-    assert main(command("fit", "--trainer.max_steps=25", "--model.learning_rate=0.003")) == 0
+    assert main(command("fit", "--trainer.max_steps=25")) == 0
     assert logged("train/pose_loss")[-1] < 0.4 * logged("train/pose_loss")[0]
     assert logged("train/rpe_deg")[-1] < 0.5 * logged("train/rpe_deg")[0]
     assert logged("val/rpe_deg")[-1] < 0.5 * logged("val/rpe_deg")[0]
