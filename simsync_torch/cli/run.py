@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import gc
 import shlex
+import sys
 import time
 from argparse import SUPPRESS, ArgumentParser, Namespace
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -76,7 +80,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(args: Namespace, console: Console) -> int:
     start = time.perf_counter()
-    from simsync_torch.pipeline.reconstruct import reconstruct
+    with _long_lived():
+        from simsync_torch.pipeline.reconstruct import reconstruct
 
     options = {key: value for key, value in vars(args).items() if key not in ("command", "strict")}
     with progress_bars() as progress:
@@ -92,6 +97,20 @@ def execute(args: Namespace, console: Console) -> int:
     if args.strict and not (result.certificate.certified and result.quality.trusted):
         return NOT_TRUSTED
     return 0 if result.solved.any() else NOTHING_SOLVED
+
+
+@contextmanager
+def _long_lived() -> Iterator[None]:
+    """Spare the collector what is made here. Scanning PyTorch's objects slows a short run."""
+    if "torch" in sys.modules or not gc.isenabled():  # The process is a caller's, and not ours.
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _summarise(result: Reconstruction, console: Console) -> None:

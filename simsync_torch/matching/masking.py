@@ -39,6 +39,9 @@ def inside_black_bars(image: NDArray[np.uint8]) -> Tensor | None:
 
     A bar ends in an edge along its whole length, which the dark side of a picture does not.
     """
+    rims = image[0, ::8], image[-1, ::8], image[::8, 0], image[::8, -1]
+    if all(np.median(rim.max(1)) > _BLACK for rim in rims):
+        return None
     spans = []
     for lines in image[:, ::8].max(2), image[::8].max(2).T:
         lit = np.flatnonzero(np.percentile(lines, 98, axis=1) > _BLACK)
