@@ -29,7 +29,8 @@ class Evidence:
         diagonal: of the images, in pixels.
         explained: the share of the matches between solved frames that the poses explain.
         weakest_cut: the least such share across any moment of the clip.
-        coverage: the share of the picture that those lie in, over all frames.
+        explained_area: of the frames' cells that hold matches, the share that hold explained ones.
+        coverage: the share of the picture that the inliers lie in, over all frames.
         depth_error: the median relative difference from the given depth, each frame's scale aside.
         depth_relief: the median relative difference of the given depth from its frame's median.
         measured: some depth was given at the inliers.
@@ -43,6 +44,7 @@ class Evidence:
     diagonal: Tensor
     explained: Tensor
     weakest_cut: Tensor
+    explained_area: Tensor
     coverage: Tensor
     depth_error: Tensor
     depth_relief: Tensor
@@ -104,6 +106,7 @@ def gather_evidence(
         bundle.diagonal,
         explained.sum((1, 2)) / posed.sum((1, 2)).clamp_min(1),
         bundle.weakest_cut(explained),
+        _area(matched, explained) / _area(matched, posed).clamp_min(1),
         occupied.double().mean(1),
         bundle.noise.depth,
         segment_median(relief, seen.item[given], batch),
@@ -112,6 +115,14 @@ def gather_evidence(
         _thickness(seen, points, batch),
         sensitivity(bundle, seen, points),
     )
+
+
+def _area(matched: Correspondences, matches: Tensor) -> Tensor:
+    """[B] in how many cells of their frames these [B, E, K] matches lie."""
+    batch, frames = matched.intrinsics.shape[:2]
+    used = segment_size(matched.ends[matches].flatten().long(), len(matched.frames))
+    cells = image_cells(matched, _CELLS) + _CELLS**2 * matched.frames
+    return (segment_sum(used, cells, batch * frames * _CELLS**2).view(batch, -1) > 0).sum(1)
 
 
 def _path_shape(bundle: Bundle) -> tuple[Tensor, Tensor, Tensor]:

@@ -16,10 +16,11 @@ from simsync_torch.sync.solution import Solution
 
 # `python -m benchmarks.trust` measures what these limits let through, and what they refuse.
 MOST_REPROJECTION = 0.0015  # of the image's diagonal: 1.2 pixels at 640×480
-LEAST_EXPLAINED, LEAST_CUT = 0.65, 0.5
+LEAST_EXPLAINED, LEAST_CUT, LEAST_AREA = 0.65, 0.5, 0.88
 MOST_SHIFT, MOST_LENS_SHIFT, MOST_STD = 0.04, 0.05, 0.03  # of the path's radius
 MOST_ROTATION_STD_DEG = 1.5
-MOST_LENS_GAIN = 0.2
+MOST_LENS_GAIN, MOST_STRAIGHT_LENS_GAIN = 0.2, 0.05
+STRAIGHT = 0.05  # A path narrower than this share of its radius is a line.
 MOST_COHERENCE = 4.0  # Beyond it, uncertainty is put down to a misfit and not to weak geometry.
 LEAST_RADIUS = 0.02
 """In typical depths. With depth, a shorter path is held to the precision of one this long."""
@@ -118,20 +119,14 @@ def _reasons(clip: dict[str, Any], lost: bool, short: bool, off: float) -> Itera
         )
         return
     reach = max(clip["radius"], LEAST_RADIUS if clip["measured"] else 1e-9)
-    symptoms = []
-    if not clip["reprojection_px"] <= MOST_REPROJECTION * clip["diagonal"]:
-        symptoms.append(f"matches reproject {clip['reprojection_px']:.1f} pixels off")
-    if not clip["explained"] >= LEAST_EXPLAINED:
-        symptoms.append(f"the poses explain only {clip['explained']:.0%} of the matches")
-    elif not clip["weakest_cut"] >= LEAST_CUT:
-        symptoms.append(
-            f"at one moment the poses explain only {clip['weakest_cut']:.0%} of the matches"
-        )
+    symptoms = list(_misfits(clip))
     stretch = clip["focal_std"].max() * clip["width"] / 2  # A straight path stays straight.
     std = max(np.sqrt(np.mean(clip["position_std"] ** 2)), stretch)
+    if coherent := clip["coherence"] > MOST_COHERENCE:
+        std /= max(clip["explained"], 0.1) ** 2  # The worst of a misfit is among the outliers.
     determined = std <= MOST_STD * reach and clip["position_std"].max() <= 4 * MOST_STD * reach
-    coherent = clip["coherence"] > MOST_COHERENCE
-    if (determined or coherent) and not clip["shift"] <= MOST_SHIFT * reach:
+    displaced = not clip["shift"] <= MOST_SHIFT * reach
+    if (determined or coherent) and displaced:
         symptoms.append(
             f"the matches put the cameras {clip['shift'] / reach:.0%} of the path's radius away"
         )
@@ -146,12 +141,25 @@ def _reasons(clip: dict[str, Any], lost: bool, short: bool, off: float) -> Itera
         symptoms.append(
             f"its errors follow a pattern, which may bend the path by {std / reach:.0%}"
         )
+    straight = clip["width"] < STRAIGHT * clip["radius"] and clip["radius"] > LEAST_RADIUS
     if symptoms:
-        cause = _cause(clip, lens_matters, off)
+        cause = _cause(clip, lens_matters, displaced, off)
         yield f"The result does not fit the images: {', and '.join(symptoms)}. {cause}"
+    elif straight and clip["lens_gain"] > MOST_STRAIGHT_LENS_GAIN:
+        yield (  # The poses have absorbed most of it, and one linear step does not undo that.
+            "The result does not fit the images: another lens for each frame fits better. The "
+            "path is straight, where a lens that zooms, or distorts as a fisheye does, passes for "
+            "a change of speed. Check `intrinsics`, or choose `frames` of one zoom."
+        )
     elif not determined or not clip["rotation_std"].max() <= np.radians(MOST_ROTATION_STD_DEG):
         yield _undetermined(clip, std / reach)
-    elif not clip["measured"] and clip["thickness"] < 0.005 and clip["width"] < 0.05 * reach:
+    elif not clip["explained_area"] >= LEAST_AREA:
+        yield (
+            f"The poses explain the matches in only {clip['explained_area']:.0%} of the picture, "
+            "so they may follow something that moves. Hide it with `masks`. If nothing moves, "
+            "check `intrinsics`."
+        )
+    elif not clip["measured"] and clip["thickness"] < 0.005 and clip["width"] < STRAIGHT * reach:
         yield (
             "The matches lie on one plane and the camera moves along a line, which two different "
             "motions explain equally well. Give depth, or film with more in view."
@@ -163,7 +171,16 @@ def _reasons(clip: dict[str, Any], lost: bool, short: bool, off: float) -> Itera
         )
 
 
-def _cause(clip: dict[str, Any], lens_matters: bool, off: float) -> str:
+def _misfits(clip: dict[str, Any]) -> Iterator[str]:
+    if not clip["reprojection_px"] <= MOST_REPROJECTION * clip["diagonal"]:
+        yield f"matches reproject {clip['reprojection_px']:.1f} pixels off"
+    if not clip["explained"] >= LEAST_EXPLAINED:
+        yield f"the poses explain only {clip['explained']:.0%} of the matches"
+    elif not clip["weakest_cut"] >= LEAST_CUT:
+        yield f"at one moment the poses explain only {clip['weakest_cut']:.0%} of the matches"
+
+
+def _cause(clip: dict[str, Any], lens_matters: bool, displaced: bool, off: float) -> str:
     """The likeliest cause of a misfit, with its remedy."""
     low, (focal, k1), high = np.percentile(clip["lens_step"], [10, 50, 90], axis=0)
     if clip["measured"] and clip["depth_relief"] < 1e-3:
@@ -178,16 +195,19 @@ def _cause(clip: dict[str, Any], lens_matters: bool, off: float) -> str:
             "The focal length seems to change, as when a lens zooms. Give `intrinsics` for each "
             "frame, or choose `frames` of one zoom."
         )
-    if lens_matters:
+    depth_is_off = clip["measured"] and clip["depth_error"] > 0.015
+    # Poses that wrong depth has displaced gain from any freedom, that of a lens too.
+    if lens_matters and not (depth_is_off and displaced and clip["lens_gain"] < 0.3):
         return (
             "The intrinsics seem wrong: the images show another focal length, or distortion as "
             "of a fisheye. Calibrate the camera, and give that as `intrinsics`."
         )
-    if clip["measured"] and clip["depth_error"] > 0.015:
+    if depth_is_off:
         return (
             f"The depth is {clip['depth_error']:.0%} off what the images show. Check that it is z "
             "along the optical axis, not the length of the ray, and registered to the images; and "
-            "let bundle adjustment correct it, if that was turned off."
+            "let bundle adjustment correct it, if that was turned off. Wrong `intrinsics`, or "
+            "something that moves, can do the same."
         )
     return (
         "Something that moves, repeated structure, blur, rolling shutter or wrong intrinsics can "

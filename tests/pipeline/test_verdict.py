@@ -8,8 +8,9 @@ import pytest
 import torch
 
 import simsync_torch as ss
+from benchmarks.recordings import RUNS
 from benchmarks.trust import faults
-from benchmarks.trust.clips import rendered_clip
+from benchmarks.trust.clips import real_clip, rendered_clip
 from benchmarks.trust.trials import run_clip
 from simsync_torch.cli.main import main
 from support.views import poster
@@ -68,6 +69,22 @@ def test_bars_a_bonnet_and_the_sky_give_no_points(clip, tmp_path):
 )
 def test_a_wrong_result_is_not_trusted_and_its_cause_is_named(clip, fault, options, cause):
     trial = run_clip(spoil(clip, fault), **options)
+    assert not trial.trusted and cause in " ".join(trial.reasons)
+
+
+@pytest.mark.parametrize(
+    ("name", "frames", "fault", "cause"),
+    [
+        ("kitti-stereo", slice(5, 13), faults.zoom, "zooms"),
+        ("notexture", slice(24, 48, 2), faults.passer_by, "moves"),
+    ],
+    ids=["a zoom on a straight road", "a passer-by in a bare room"],
+)
+def test_a_fault_that_the_poses_absorb_is_not_trusted(data, name, frames, fault, cause):
+    run = RUNS[name]
+    clip = real_clip(run, data, frames)
+    assert run_clip(clip).trusted
+    trial = run_clip(spoil(clip, fault))
     assert not trial.trusted and cause in " ".join(trial.reasons)
 
 
