@@ -20,6 +20,8 @@ LEAST_EXPLAINED, LEAST_CUT, LEAST_AREA = 0.65, 0.5, 0.88
 MOST_SHIFT, MOST_LENS_SHIFT, MOST_STD = 0.04, 0.05, 0.03  # of the path's radius
 MOST_ROTATION_STD_DEG = 1.5
 MOST_LENS_GAIN, MOST_STRAIGHT_LENS_GAIN = 0.2, 0.05
+MOST_FOCAL_STEP = 0.07  # the change of focal length that nearly all frames may ask for
+CONTESTED = 0.85  # With less explained, half the lens's gain shows that outliers have pulled.
 STRAIGHT = 0.05  # A path narrower than this share of its radius is a line.
 MOST_COHERENCE = 4.0  # Beyond it, uncertainty is put down to a misfit and not to weak geometry.
 LEAST_RADIUS = 0.02
@@ -130,8 +132,9 @@ def _reasons(clip: dict[str, Any], lost: bool, short: bool, off: float) -> Itera
         symptoms.append(
             f"the matches put the cameras {clip['shift'] / reach:.0%} of the path's radius away"
         )
-    lens_matters = (
-        clip["lens_gain"] > MOST_LENS_GAIN and clip["lens_shift"] > MOST_LENS_SHIFT * reach
+    low, high = np.percentile(clip["lens_step"][:, 0], [10, 90])
+    lens_matters = clip["lens_gain"] > MOST_LENS_GAIN and (
+        clip["lens_shift"] > MOST_LENS_SHIFT * reach or max(low, -high) > MOST_FOCAL_STEP
     )
     if lost or symptoms or not determined:  # Something is wrong, so less evidence names the lens.
         lens_matters |= clip["lens_gain"] > MOST_LENS_GAIN / 2
@@ -142,6 +145,7 @@ def _reasons(clip: dict[str, Any], lost: bool, short: bool, off: float) -> Itera
             f"its errors follow a pattern, which may bend the path by {std / reach:.0%}"
         )
     straight = clip["width"] < STRAIGHT * clip["radius"] and clip["radius"] > LEAST_RADIUS
+    pulled = clip["explained"] < CONTESTED and clip["lens_gain"] > MOST_LENS_GAIN / 2
     if symptoms:
         cause = _cause(clip, lens_matters, displaced, off)
         yield f"The result does not fit the images: {', and '.join(symptoms)}. {cause}"
@@ -153,11 +157,11 @@ def _reasons(clip: dict[str, Any], lost: bool, short: bool, off: float) -> Itera
         )
     elif not determined or not clip["rotation_std"].max() <= np.radians(MOST_ROTATION_STD_DEG):
         yield _undetermined(clip, std / reach)
-    elif not clip["explained_area"] >= LEAST_AREA:
+    elif pulled or not clip["explained_area"] >= LEAST_AREA:
         yield (
-            f"The poses explain the matches in only {clip['explained_area']:.0%} of the picture, "
-            "so they may follow something that moves. Hide it with `masks`. If nothing moves, "
-            "check `intrinsics`."
+            f"The poses explain only {clip['explained']:.0%} of the matches, in "
+            f"{clip['explained_area']:.0%} of the picture, and may follow something that moves. "
+            "Hide it with `masks`. If nothing moves, check `intrinsics`."
         )
     elif not clip["measured"] and clip["thickness"] < 0.005 and clip["width"] < STRAIGHT * reach:
         yield (
