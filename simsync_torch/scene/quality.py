@@ -17,11 +17,11 @@ from simsync_torch.sync.solution import Solution
 # `python -m benchmarks.trust` measures what these limits let through, and what they refuse.
 MOST_REPROJECTION = 0.0015  # of the image's diagonal: 1.2 pixels at 640×480
 LEAST_EXPLAINED, LEAST_CUT, LEAST_AREA = 0.65, 0.5, 0.88
-MOST_SHIFT, MOST_LENS_SHIFT, MOST_STD = 0.04, 0.05, 0.03  # of the path's radius
+MOST_SHIFT, MOST_STD = 0.04, 0.03  # of the path's radius
 MOST_ROTATION_STD_DEG = 1.5
-MOST_LENS_GAIN, MOST_STRAIGHT_LENS_GAIN = 0.2, 0.05
-MOST_FOCAL_STEP = 0.07  # the change of focal length that nearly all frames may ask for
-CONTESTED = 0.85  # With less explained, half the lens's gain shows that outliers have pulled.
+LEAST_LENS_GAIN, CLEAR_LENS_GAIN = 0.05, 0.1  # of the cost, if each frame's lens were free
+MOST_LENS_EFFECT = 0.01  # that gain, times the change of the path or of all the focal lengths
+CONTESTED = 0.85  # With less explained, a clear gain shows that outliers have pulled the poses.
 STRAIGHT = 0.05  # A path narrower than this share of its radius is a line.
 MOST_COHERENCE = 4.0  # Beyond it, uncertainty is put down to a misfit and not to weak geometry.
 LEAST_RADIUS = 0.02
@@ -133,11 +133,10 @@ def _reasons(clip: dict[str, Any], lost: bool, short: bool, off: float) -> Itera
             f"the matches put the cameras {clip['shift'] / reach:.0%} of the path's radius away"
         )
     low, high = np.percentile(clip["lens_step"][:, 0], [10, 90])
-    lens_matters = clip["lens_gain"] > MOST_LENS_GAIN and (
-        clip["lens_shift"] > MOST_LENS_SHIFT * reach or max(low, -high) > MOST_FOCAL_STEP
-    )
+    gain, change = clip["lens_gain"], max(clip["lens_shift"] / reach, low, -high)
+    lens_matters = gain > LEAST_LENS_GAIN and gain * change > MOST_LENS_EFFECT
     if lost or symptoms or not determined:  # Something is wrong, so less evidence names the lens.
-        lens_matters |= clip["lens_gain"] > MOST_LENS_GAIN / 2
+        lens_matters |= gain > CLEAR_LENS_GAIN
     if lens_matters and not symptoms:
         symptoms.append("another lens fits the matches much better, and with other poses")
     if coherent and not determined and not symptoms:
@@ -145,11 +144,11 @@ def _reasons(clip: dict[str, Any], lost: bool, short: bool, off: float) -> Itera
             f"its errors follow a pattern, which may bend the path by {std / reach:.0%}"
         )
     straight = clip["width"] < STRAIGHT * clip["radius"] and clip["radius"] > LEAST_RADIUS
-    pulled = clip["explained"] < CONTESTED and clip["lens_gain"] > MOST_LENS_GAIN / 2
+    pulled = clip["explained"] < CONTESTED and gain > CLEAR_LENS_GAIN
     if symptoms:
         cause = _cause(clip, lens_matters, displaced, off)
         yield f"The result does not fit the images: {', and '.join(symptoms)}. {cause}"
-    elif straight and clip["lens_gain"] > MOST_STRAIGHT_LENS_GAIN:
+    elif straight and gain > LEAST_LENS_GAIN:
         yield (  # The poses have absorbed most of it, and one linear step does not undo that.
             "The result does not fit the images: another lens for each frame fits better. The "
             "path is straight, where a lens that zooms, or distorts as a fisheye does, passes for "
