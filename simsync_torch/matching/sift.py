@@ -17,6 +17,8 @@ from simsync_torch.matching.resizing import fit_within, rescale_pixels
 from simsync_torch.workers import keep_heap_warm
 
 _GRID = 8  # cells along each side of the image, over which features are spread
+_PIXELS_PER_FEATURE = 150
+"""Beyond it most features are dropped, and a second pyramid costs less than their descriptors."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,14 +61,23 @@ class SiftMatcher:
             contrastThreshold=self.contrast_threshold,
             enable_precise_upscale=True,  # without it, every keypoint is a quarter pixel off
         )
-        found, histograms = sift.detectAndCompute(grey, None)
-        if not found:
-            histograms = np.empty((0, 128), np.float32)
+        if grey.size > _PIXELS_PER_FEATURE * self.max_features:
+            found, histograms = sift.detect(grey, None), None
+        else:
+            found, histograms = sift.detectAndCompute(grey, None)
         pixels = np.array([point.pt for point in found], np.float32).reshape(-1, 2)
         strengths = np.array([point.response for point in found], np.float32)
         kept = spread_order(pixels, strengths, small)[: self.max_features]
         keypoints = rescale_pixels(torch.from_numpy(pixels[kept]), small, size)
-        descriptors = _root_sift(np.asarray(histograms, np.float32)[kept])
+        if not found:
+            histograms = np.empty((0, 128), np.float32)
+        elif histograms is None:
+            # The pyramid starts at the finest keypoint's octave, so that one must be among them.
+            finest = min(found, key=lambda point: point.size)
+            histograms = sift.compute(grey, [*(found[row] for row in kept), finest])[1][:-1]
+        else:
+            histograms = histograms[kept]
+        descriptors = _root_sift(np.asarray(histograms, np.float32))
         return Features(keypoints, torch.from_numpy(descriptors), size)
 
     def match(self, a: Features, b: Features) -> Tensor:

@@ -42,6 +42,15 @@ def test_blobs_are_found_at_their_centres_in_the_original_pixels(matcher, size):
     assert np.abs(offsets.mean(axis=0)).max() < 0.12
 
 
+@pytest.mark.parametrize("count", [1, 40])
+def test_fewer_features_are_the_first_of_more(count):
+    image = as_image(texture((200, 260), 40))
+    few, many = (SiftMatcher(max_features=n).detect(image) for n in (count, 5000))
+    assert len(few) == count < len(many)
+    assert torch.equal(few.keypoints, many.keypoints[:count])
+    assert torch.equal(few.descriptors, many.descriptors[:count])
+
+
 def test_float_and_uint8_images_in_any_layout_give_the_same_features(room):
     image = room.images[0]
     expected = SiftMatcher().detect(image)
