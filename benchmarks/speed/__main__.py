@@ -163,11 +163,13 @@ class Bench:
                 continue
             outs = self.scratch / name, self.scratch / f"colmap-{name}"
             arguments = source, outs[0], self.device, "--depth", "none"
-            ours = self.measure(f"simsync run, {name}", "whole_runs.simsync", *arguments)
+            job = f"simsync run, {name}", "whole_runs.simsync", *arguments
+            turns = sorted(self.measure(*job).seconds for _ in range(TURNS))
             inputs = Run(name, "", 0).images(self.data), whole_runs.pinhole(source), outs[1]
             peer = self.measure(f"pycolmap, {name}", "whole_runs.colmap", *inputs, limit=3600)
             errors = " against ".join(f"{whole_runs.error(source, out):.4f}" for out in outs)
-            yield work, target, f"{peer.seconds / ours.seconds:.1f}× faster, ATE {errors}"
+            most, median, least = (peer.seconds / turns[n] for n in (0, TURNS // 2, -1))
+            yield work, target, f"{median:.1f}× ({least:.1f} to {most:.1f}) faster, ATE {errors}"
 
     def long(self) -> Iterator[Row]:
         runs = []
