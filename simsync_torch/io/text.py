@@ -166,10 +166,11 @@ def named_columns(first_row: Row, patterns: Sequence[str]) -> list[int] | None:
     return None
 
 
-def read_table(path: Path, *layouts: Sequence[str]) -> Table:
+def read_table(path: Path, *layouts: Sequence[str], unnamed: Sequence[int] = ()) -> Table:
     """Read a table of numbers, NaN and infinity among them.
 
     If its header has a column for each pattern of a layout, those are read, in that order.
+    Else the `unnamed` columns are, if it has them, or all.
     """
     rows = below_headings(read_rows(path))
     first = next(rows, None)
@@ -178,7 +179,8 @@ def read_table(path: Path, *layouts: Sequence[str]) -> Table:
     if first is None:
         raise SimSyncError(f"{path} holds no rows of numbers. Check that this is the right file.")
     width = len(first.fields)
-    columns = next(filter(None, (named_columns(first, names) for names in layouts)), range(width))
+    usual = unnamed if unnamed and max(unnamed) < width else range(width)
+    columns = next(filter(None, (named_columns(first, names) for names in layouts)), usual)
     values, lines = array("d"), array("q")
     for row in checking_decimal_marks(chain([first], rows)):
         if len(row.fields) != width:

@@ -261,6 +261,15 @@ def test_names_are_paired_only_where_there_is_no_doubt(ours, theirs, pairs):
     assert match_names(ours, theirs) == pairs
 
 
+@pytest.mark.parametrize("header", [[], ["Time, A, B, C, D, E, F, G, H, I, J"]])
+def test_eurocs_quaternions_keep_their_order_without_its_header(tmp_path, clip, header):
+    source, _ = LAYOUTS["euroc"](tmp_path, clip)
+    expected = open_recording(source).reference_poses()
+    (file,) = tmp_path.rglob("state_groundtruth_estimate0/data.csv")
+    file.write_text("\n".join(header + file.read_text().splitlines()[1:]))
+    np.testing.assert_array_equal(open_recording(source).reference_poses(), expected)
+
+
 def test_nanoseconds_are_recognised_outside_euroc_too(tmp_path):
     write_images(tmp_path, ["1403636579500000000.png"])
     write(tmp_path / "poses.txt", "1403636579500000000 1 2 3 0 0 0 1")

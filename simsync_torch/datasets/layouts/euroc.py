@@ -21,6 +21,7 @@ from simsync_torch.io.text import Table
 
 _CAMERA = re.compile(r"cam\d")
 _REFERENCES = ("state_groundtruth_estimate0", "vicon0")
+_COLUMNS = 0, 1, 2, 3, 5, 6, 7, 4  # The quaternion's w comes first.
 
 
 def recognises(source: Path) -> bool:
@@ -54,7 +55,7 @@ def read_poses(path: Path, names: Sequence[str]) -> Trajectory:
     if (tracker / "sensor.yaml").is_file():
         body_from_tracked = _body_from_sensor(tracker / "sensor.yaml")
         tracked_from_camera = np.linalg.inv(body_from_tracked) @ tracked_from_camera
-    tracked = read_trajectory(path, nanoseconds=True)
+    tracked = read_trajectory(path, nanoseconds=True, columns=_COLUMNS)
     return replace(tracked, poses=tracked.poses @ tracked_from_camera)
 
 

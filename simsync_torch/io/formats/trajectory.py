@@ -30,18 +30,23 @@ class Trajectory:
     names: Sequence[str] | None = None
 
 
-def read_trajectory(path: str | Path, *, nanoseconds: bool = False) -> Trajectory:
+def read_trajectory(
+    path: str | Path, *, nanoseconds: bool = False, columns: Sequence[int] = ()
+) -> Trajectory:
     """Read camera-to-world poses. The number of columns tells the format.
 
     8 are TUM's `time tx ty tz qx qy qz qw`, in another order if a header says so. 12 (KITTI) or
     16 are a matrix, and 13 or 17 a time and a matrix. 4 are matrices one below the other.
     Times are returned in seconds; Unix times in `nanoseconds` are recognised without being told.
+
+    Args:
+        columns: where TUM's eight are, if no header says.
     """
     path = Path(path)
     if is_bal(path):
         return Trajectory(None, read_bal(path).poses)
     # Where no column is named as a time, the first is one: an index, say.
-    table = read_table(path, _TUM_COLUMNS, ("[a-z].*", *_TUM_COLUMNS[1:]))
+    table = read_table(path, _TUM_COLUMNS, ("[a-z].*", *_TUM_COLUMNS[1:]), unnamed=columns)
     if table.values.shape[1] == 4:
         table = _stack_matrices(table)
     width = table.values.shape[1]
