@@ -64,7 +64,8 @@ def run(data: Path, network: str | None) -> Iterator[Table]:
 
 
 def _variants(settings: Settings) -> Iterator[tuple[str, Matched]]:
-    """The paper's two settings, without refinement, and then our defaults."""
+    """The paper's two settings, without refinement, and then ours. None is adjusted."""
+    settings = replace(settings, adjust=False)
     share = 0.0 if settings.depth is None else 0.1
     papers = replace(settings, scale="free", refine=0, drop_farthest=share)
     yield "neighbours, λ = 3", match_input(replace(papers, graph="neighbours", scale_weight=3))
@@ -74,7 +75,7 @@ def _variants(settings: Settings) -> Iterator[tuple[str, Matched]]:
         essential = match_input(settings)
     else:  # The same matches serve.
         essential.model.layer = ss.SyncLayer()
-    yield "our defaults", essential
+    yield "--no-adjust", essential
 
 
 def _score(matched: Matched, truth_file: Path) -> list[object]:
