@@ -1,10 +1,11 @@
-# Fine-tune through the layer on reference poses and reprojection, with no depth labels.
+# Fine-tune through the layer on reference poses in any unit, with no depth labels.
 #   simsync-train fit --config configs/poses.yaml --data.train '[RECORDING, ...]'
 model:
   depth: runs/depth/version_0/checkpoints/last.ckpt  # from depth.yaml; or hf:ID
   freeze_encoder: true
   pose_weight: 1.0
   reprojection_weight: 1.0
+  triangulation_weight: 1.0
   anchor_weight: 3.0
   learning_rate: 0.001
 data:
