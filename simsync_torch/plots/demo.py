@@ -216,8 +216,8 @@ def _draw_verdict(figure: Figure, column: int, estimate: Estimate) -> None:
     right = _left(column) + _COLUMN - 0.004
     figure.text(right, _TITLES + 0.003, verdict, ha="right", size=12, color="white", bbox=badge)
     why = f"Matches reproject {float(quality.median_reprojection_error_px):.2f} pixels off"
-    if quality.reasons:  # There is room for the first one's symptoms, and not for its remedy.
-        why = quality.reasons[0].split(". ")[0].rpartition(": ")[2].rstrip(".")
+    if quality.reasons:  # There is room for the first symptom alone.
+        why = quality.reasons[0].split(". ")[0].rpartition(": ")[2].split(", and ")[0].rstrip(".")
     _caption(figure, column, f"{why[0].upper()}{why[1:]}.", INK)
 
 
