@@ -98,16 +98,16 @@ def gather_evidence(
     given, frames = seen.depth > 0, groups.numel()
     logs, frame = seen.depth[given].log(), seen.frame[given]
     relief = (logs - segment_median(logs, frame, frames)[frame]).abs()
-    cells = image_cells(matched, _CELLS)[seen.keypoint] + _CELLS**2 * seen.item
-    occupied = segment_size(cells, batch * _CELLS**2).view(batch, -1) > 0
+    cells = image_cells(matched, _CELLS)
+    occupied = segment_size(cells[seen.keypoint] + _CELLS**2 * seen.item, batch * _CELLS**2) > 0
     return Evidence(
         size,
         errors,
         bundle.diagonal,
         explained.sum((1, 2)) / posed.sum((1, 2)).clamp_min(1),
         bundle.weakest_cut(explained),
-        _area(matched, explained) / _area(matched, posed).clamp_min(1),
-        occupied.double().mean(1),
+        _area(matched, cells, explained) / _area(matched, cells, posed).clamp_min(1),
+        occupied.view(batch, -1).double().mean(1),
         bundle.noise.depth,
         segment_median(relief, seen.item[given], batch),
         (segment_size(seen.item[given], batch) > 0) & bundle.measured,
@@ -117,11 +117,11 @@ def gather_evidence(
     )
 
 
-def _area(matched: Correspondences, matches: Tensor) -> Tensor:
-    """[B] in how many cells of their frames these [B, E, K] matches lie."""
+def _area(matched: Correspondences, cells: Tensor, matches: Tensor) -> Tensor:
+    """[B] in how many `cells` [P] of their frames these [B, E, K] matches lie."""
     batch, frames = matched.intrinsics.shape[:2]
     used = segment_size(matched.ends[matches].flatten().long(), len(matched.frames))
-    cells = image_cells(matched, _CELLS) + _CELLS**2 * matched.frames
+    cells = cells + _CELLS**2 * matched.frames
     return (segment_sum(used, cells, batch * frames * _CELLS**2).view(batch, -1) > 0).sum(1)
 
 
