@@ -1,4 +1,4 @@
-# poses.yaml, differentiated through the cone program. Its cost grows steeply with clip_length.
+# Poses and reprojection, through the cone program. Its cost grows steeply with clip_length.
 #   simsync-train fit --config configs/cvxpylayers.yaml --data.train '[RECORDING, ...]'
 model:
   depth: runs/depth/version_0/checkpoints/last.ckpt  # from depth.yaml; or hf:ID

@@ -1,4 +1,4 @@
-# poses.yaml on every GPU of a machine, with the encoder trained too. For several machines, add
+# Poses and reprojection on every GPU, with the encoder trained too. For several machines, add
 # --trainer.num_nodes and start it with torchrun or srun.
 #   simsync-train fit --config configs/multi_gpu.yaml --data.train '[RECORDING, ...]'
 model:
