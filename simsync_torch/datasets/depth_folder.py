@@ -7,6 +7,7 @@ from pathlib import Path, PurePath
 from simsync_torch.datasets.listing import DepthListing
 from simsync_torch.errors import SimSyncError
 from simsync_torch.io.depth.arrays import ARRAY_SUFFIXES
+from simsync_torch.io.depth.saved import SavedDepth, read_saved_depth
 from simsync_torch.io.formats.trajectory import associate
 from simsync_torch.io.images import IMAGE_SUFFIXES
 from simsync_torch.io.names import find, list_folder, pair_by_name, pair_in_folder, stem_times
@@ -21,6 +22,28 @@ def list_depth(folder: Path, frames: Sequence[Frame]) -> DepthListing:
     """Pair a folder's maps with all frames of an input, by name or else by time."""
     if not folder.is_dir():
         raise SimSyncError(f"`depth={folder}` is not a folder. Give a folder of depth maps.")
+    if (saved := read_saved_depth(folder)) is None:
+        return _list_any(folder, frames)
+    return _list_saved(folder, frames, saved)
+
+
+def _list_saved(folder: Path, frames: Sequence[Frame], saved: SavedDepth) -> DepthListing:
+    """Our own maps bear their frames' names, a video's too, and only solved frames have one."""
+    result, image = folder.resolve().parent, frames[0].path
+    if saved.pixels == "undistorted" and not (image and image.resolve().is_relative_to(result)):
+        raise SimSyncError(
+            f"The maps in {folder} are undistorted, so they do not lie over these images. Give "
+            f"{result} as the input, or save the maps again without `undistort`."
+        )
+    names = [PurePath(frame.name if frame.path else f"{frame.name}.jpg") for frame in frames]
+    paths = pair_in_folder(names, folder, DEPTH_SUFFIXES)
+    if not any(paths):
+        paths = _list_any(folder, frames).paths
+    units = saved.units_per_metre
+    return DepthListing(paths, f"no depth map of its name in {folder}", units, units, saved=saved)
+
+
+def _list_any(folder: Path, frames: Sequence[Frame]) -> DepthListing:
     maps = [path for path in list_folder(folder)[0] if path.suffix.lower() in DEPTH_SUFFIXES]
     names = [PurePath(frame.name) for frame in frames]
     if len({name.parent for name in names}) > 1 or not maps:  # Takes, each in its own subfolder.

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from simsync_torch.io.calibration.intrinsics import Intrinsics
 from simsync_torch.io.depth.registration import DepthSensor
+from simsync_torch.io.depth.saved import SavedDepth
 from simsync_torch.io.names import absolute
 from simsync_torch.scene.recording import Frame
 
@@ -24,6 +25,7 @@ class DepthListing:
         units_per_metre, float_units_per_metre: of integer maps and of float maps.
         confidences: each map's file of confidence levels, if there are any.
         sensor: the camera of maps that are not registered to the images.
+        saved: the record of maps that simsync wrote, which holds whatever the input's kind.
     """
 
     paths: list[Path | None]
@@ -32,6 +34,7 @@ class DepthListing:
     float_units_per_metre: float = 1.0
     confidences: list[Path | None] = field(default_factory=list)
     sensor: DepthSensor | None = None
+    saved: SavedDepth | None = None
 
 
 @dataclass(frozen=True)

@@ -76,9 +76,10 @@ def open_recording(
     if maps is not None:
         chosen = [_require_depth(frame, maps) for frame in chosen]
         check_any_usable(source, chosen)
+        usual = None if maps.saved else listing.units_per_metre
         maps = replace(
             maps,
-            units_per_metre=depth_scale or listing.units_per_metre or maps.units_per_metre,
+            units_per_metre=depth_scale or usual or maps.units_per_metre,
             float_units_per_metre=depth_scale or maps.float_units_per_metre,
         )
         depth_reader, remarks = inspect_maps(_depth_reader(maps, images, inverse), chosen)
@@ -145,6 +146,7 @@ def _depth_reader(maps: DepthListing, images: Images, inverse: bool) -> DepthMap
         inverse=inverse,
         integer_scale=maps.units_per_metre,
         float_scale=maps.float_units_per_metre,
+        as_stored=maps.saved is not None and maps.saved.pixels == "stored",
         confidences=chosen(maps.confidences),
         sensor=maps.sensor,
     )

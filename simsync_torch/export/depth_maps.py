@@ -9,6 +9,8 @@ from PIL import Image
 from simsync_torch.export import folder
 from simsync_torch.export.images import Placed
 from simsync_torch.geometry.camera import Camera
+from simsync_torch.io.depth.maps import read_map
+from simsync_torch.io.depth.saved import Pixels, SavedDepth
 from simsync_torch.io.formats.nerfstudio import METRES_PER_DEPTH_UNIT
 from simsync_torch.progress import Progress
 from simsync_torch.scene.reconstruction import Reconstruction
@@ -22,15 +24,17 @@ def save_depth_maps(
 ) -> list[str]:
     """Save z in thousandths, pixel for pixel with the model's images and with 0 for holes.
 
+    All maps are 16-bit PNGs, or all are float arrays if any one needs that.
+
     Returns:
         The files relative to `stage`.
     """
-    solved, files = np.flatnonzero(reconstruction.solved).tolist(), []
+    solved, suffix = np.flatnonzero(reconstruction.solved).tolist(), ".png"
     names = [PurePosixPath(name) for name in placed.model.names]
     stems = [str(name.with_suffix("")) for name in names]
     if len({stem.casefold() for stem in stems}) < len(stems):
         stems = list(map(str, names))
-    model = placed.model
+    model, home = placed.model, stage / folder.DEPTH
     z, observations = model.points_in_cameras()[:, 2], model.observations_by_frame()
     for position, index in enumerate(progress(solved, "Saving depth", len(solved))):
         camera, seen = reconstruction.frames[index].camera, observations[position]
@@ -39,10 +43,14 @@ def save_depth_maps(
             depth = _sparse_map(model.cameras[position], model.pixels[seen], z[seen])
         else:
             depth = np.nan_to_num(placed.like_image(position, camera, depth))
-        files.append(
-            _save(stage, f"{folder.DEPTH}/{stems[position]}", depth / METRES_PER_DEPTH_UNIT)
-        )
-    return files
+        values = depth / METRES_PER_DEPTH_UNIT
+        if suffix == ".png" and not _fits_16_bits(values):
+            suffix = ".npy"
+            _convert_to_arrays([home / stem for stem in stems[:position]])
+        _save(home / f"{stems[position]}{suffix}", values)
+    pixels: Pixels = "undistorted" if placed.pinholes else "upright"
+    SavedDepth(1 / METRES_PER_DEPTH_UNIT, "stored" if placed.turns else pixels).write(home)
+    return [f"{folder.DEPTH}/{stem}{suffix}" for stem in stems]
 
 
 def _sparse_map(
@@ -55,12 +63,21 @@ def _sparse_map(
     return depth
 
 
-def _save(stage: Path, stem: str, values: NDArray[np.float32]) -> str:
-    """As a 16-bit PNG, unless that would cut off far values or round near ones coarsely."""
-    (stage / stem).parent.mkdir(parents=True, exist_ok=True)
+def _fits_16_bits(values: NDArray[np.float32]) -> bool:
+    """Whether a PNG neither cuts off far values nor rounds near ones coarsely."""
     known = values[values > 0]
-    if known.size and (known.max() > _LARGEST or np.quantile(known, 0.01) < _SMALLEST):
-        np.save(stage / f"{stem}.npy", values.astype(np.float32))
-        return f"{stem}.npy"
-    Image.fromarray(np.rint(values).astype(np.uint16)).save(stage / f"{stem}.png")
-    return f"{stem}.png"
+    return not known.size or bool(known.max() <= _LARGEST and (known < _SMALLEST).mean() <= 0.01)
+
+
+def _save(path: Path, values: NDArray[np.float32]) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.suffix == ".npy":
+        np.save(path, values.astype(np.float32))
+    else:  # Higher levels take three times as long on depth, to save a tenth.
+        Image.fromarray(np.rint(values).astype(np.uint16)).save(path, compress_level=1)
+
+
+def _convert_to_arrays(stems: list[Path]) -> None:
+    for stem in stems:
+        _save(Path(f"{stem}.npy"), read_map(Path(f"{stem}.png")))
+        Path(f"{stem}.png").unlink()

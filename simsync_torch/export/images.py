@@ -83,7 +83,7 @@ def place_images(
         work = zip(solved, names, model.cameras, fitted.cameras, strict=True)
         for index, name, camera, wanted in progress(work, "Saving images", len(names)):
             _save(recording, index, stage / folder.IMAGES / name, camera, wanted)
-        pinholes = fitted.cameras if undistort else ()
+        pinholes = fitted.cameras if list(fitted.cameras) != list(model.cameras) else ()
         return Placed(replace(fitted, names=names), Path(folder.IMAGES), pinholes)
     root = recording.image_root and _seen_from(out, recording.image_root)
     if not any(frame.rotated for frame in frames):

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -56,15 +57,8 @@ class DepthMaps:
     def __call__(self, frame: Frame) -> NDArray[np.float32]:
         """The map [h, w]: metres with 0 for holes, or inverse depth with NaN for holes."""
         raw = self.read_stored(frame).raw
-        with np.errstate(over="ignore"):
-            values = raw.astype(np.float32, order="C")
-        holes = ~np.isfinite(values) | (values == 0) | (values == _SATURATED)
-        if raw.dtype.kind != "f":
-            holes |= raw == np.iinfo(raw.dtype).max
-        if self.inverse:
-            values[holes] = np.nan
-        else:
-            values[holes | (values < 0)] = 0
+        values = _with_holes(raw, self.inverse)
+        if not self.inverse:
             values /= self.scale_of(raw)
             if self.sensor is not None and frame.camera is not None:
                 return self.sensor.register(values, frame.camera)
@@ -95,6 +89,11 @@ class DepthMaps:
         return StoredMap(path, raw, False, has_own_orientation)
 
 
+def read_map(path: Path) -> NDArray[np.float32]:
+    """One file's depth [h, w] in its own unit, with 0 for holes."""
+    return _with_holes(_read_file(path)[0], inverse=False)
+
+
 def inspect_maps(maps: DepthMaps, frames: Sequence[Frame]) -> tuple[DepthMaps, list[str]]:
     """Look at a few maps, to refuse or warn of the lot before any work is done.
 
@@ -102,6 +101,7 @@ def inspect_maps(maps: DepthMaps, frames: Sequence[Frame]) -> tuple[DepthMaps, l
         The reader, now knowing how the maps lie beside turned images, and notices.
     """
     usable = [frame for frame in frames if frame.problem is None]
+    maps = _with_one_unit(maps, usable)
     samples = _sample(maps, usable, _SAMPLES)
     first, scale = samples[0].path, maps.scale_of(samples[0].raw)
     if warning := plausibility_warning(
@@ -126,6 +126,38 @@ def inspect_maps(maps: DepthMaps, frames: Sequence[Frame]) -> tuple[DepthMaps, l
         )
         warnings.warn(message, SimSyncWarning, stacklevel=3)
     return maps, notices
+
+
+def _with_holes(raw: NDArray[Any], inverse: bool) -> NDArray[np.float32]:
+    with np.errstate(over="ignore"):
+        values = raw.astype(np.float32, order="C")
+    holes = ~np.isfinite(values) | (values == 0) | (values == _SATURATED)
+    if raw.dtype.kind != "f":
+        holes |= raw == np.iinfo(raw.dtype).max
+    values[holes if inverse else holes | (values < 0)] = np.nan if inverse else 0
+    return values
+
+
+def _with_one_unit(maps: DepthMaps, frames: list[Frame]) -> DepthMaps:
+    """Give float maps the unit of the integer maps among them, if their values are more alike so.
+
+    A writer may turn to floats only for the maps that 16 bits cannot hold, as our first did.
+    """
+    by_suffix = {maps.paths[frame.index].suffix.lower(): frame for frame in frames}
+    if maps.inverse or len(by_suffix) < 2:
+        return maps
+    levels = {}
+    for frame in by_suffix.values():
+        with suppress(FrameError):
+            raw = maps.read_stored(frame).raw
+            if (known := (values := _with_holes(raw, False))[values > 0]).size:
+                levels[raw.dtype.kind == "f"] = np.log(np.median(known))
+    if len(levels) < 2:
+        return maps
+    step, assumed = levels[True] - levels[False], np.log(maps.float_scale / maps.integer_scale)
+    return (
+        replace(maps, float_scale=maps.integer_scale) if abs(step) < abs(step - assumed) else maps
+    )
 
 
 def _sample(maps: DepthMaps, frames: list[Frame], count: int) -> list[StoredMap]:
