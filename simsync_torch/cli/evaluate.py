@@ -1,4 +1,4 @@
-"""Compare a result with reference poses."""
+"""Compare a result with reference poses and depth."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -14,6 +14,12 @@ _ROWS = {
     "rpe_translation": "RPE translation",
     "rpe_rotation_deg": "RPE rotation (deg)",
     "mean_rotation_error_deg": "Mean rotation error (deg)",
+}
+_DEPTH_ROWS = {
+    "abs_rel": "Depth AbsRel",
+    "median_rel": "Depth, median relative error",
+    "delta1": "Depth within 25% (delta 1)",
+    "cover": "Depth cover",
 }
 
 
@@ -39,6 +45,18 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="SECONDS",
         help="how far a frame may be from its reference in time (default: %(default)s, as in evo)",
     )
+    parser.add_argument(
+        "--truth-depth",
+        type=Path,
+        metavar="FOLDER",
+        help="reference depth maps, to score those of simsync run --save-depth",
+    )
+    parser.add_argument(
+        "--depth-scale",
+        type=float,
+        metavar="UNITS_PER_METRE",
+        help="of --truth-depth (default: 5000 for TUM, 1000 for other integer maps, 1 for float)",
+    )
 
 
 def execute(args: Namespace, console: Console) -> int:
@@ -49,6 +67,8 @@ def execute(args: Namespace, console: Console) -> int:
         args.truth,
         max_time_difference=args.max_time_difference,
         truth_convention=args.truth_convention,
+        truth_depth=args.truth_depth,
+        depth_scale=args.depth_scale,
     )
     scores = evaluation.scores.values()
     table = Table("", box=None, pad_edge=False)
@@ -57,6 +77,9 @@ def execute(args: Namespace, console: Console) -> int:
     for key, label in _ROWS.items():
         table.add_row(label, *(f"{getattr(each, key):.6f}" for each in scores))
     table.add_row("Frames compared", *(f"{each.compared} of {each.frames}" for each in scores))
+    if evaluation.depth:
+        for key, label in _DEPTH_ROWS.items():
+            table.add_row(label, f"{getattr(evaluation.depth.scores, key):.6f}")
     # The figures come first, so that a folder that cannot be written to does not withhold them.
     console.print(table)
     say(console, "Lengths are in the reference's unit, after alignment.", "dim")

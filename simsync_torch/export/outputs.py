@@ -29,14 +29,17 @@ from simsync_torch.scene.tracks import build_model
 _NOTICED_OFFSET = 0.005  # Of the longer side: at a usual focal length, a third of a degree.
 
 
-def check_options(out: Path | None, has_images: bool, *, undistort: bool, save_depth: bool) -> None:
+def check_options(
+    out: Path | None, has_images: bool, *, undistort: bool, save_depth: bool, mesh: bool = False
+) -> None:
     """Refuse, before the work, further outputs that cannot be written."""
-    wanted = {"undistort": folder.IMAGES} if undistort else {}
-    wanted |= {"save_depth": folder.DEPTH} if save_depth else {}
+    wanted = {"undistort": f"{folder.IMAGES}/"} if undistort else {}
+    wanted |= {"save_depth": f"{folder.DEPTH}/"} if save_depth else {}
+    wanted |= {"mesh": folder.MESH} if mesh else {}
     if wanted and not has_images:
         raise SimSyncError(f"`{min(wanted)}` needs images, and a BAL file has none. Leave it out.")
     if wanted and out is not None:
-        folder.check_output_folder(out, [f"{name}/" for name in wanted.values()])
+        folder.check_output_folder(out, wanted.values())
 
 
 def check_destination(recording: Recording | None, out: Path) -> None:
@@ -68,13 +71,14 @@ def write_outputs(
     polish: bool = False,
     undistort: bool = False,
     save_depth: bool = False,
+    mesh: bool = False,
     progress: Progress = silent,
 ) -> list[str]:
     """Write every output, or none, and return what the user should be told about them."""
     from simsync_torch.plots.overview import draw_overview
 
     has_images = reconstruction.recording is not None
-    check_options(out, has_images, undistort=undistort, save_depth=save_depth)
+    check_options(out, has_images, undistort=undistort, save_depth=save_depth, mesh=mesh)
     if not reconstruction.solved.any():
         return _write_unsolved(reconstruction, out)
 
@@ -96,6 +100,8 @@ def write_outputs(
         placed = place_images(reconstruction, model, stage, out, undistort, progress)
         write_colmap(stage / folder.MODEL, placed.model)
         write_ply(stage / folder.CLOUD, cloud.points, cloud.colours)
+        if mesh:
+            notices.append(f"No {folder.MESH} was written: meshing is not built yet.")
         maps = save_depth_maps(reconstruction, placed, stage, progress) if save_depth else []
         if maps and reconstruction.read_depth is None:
             notices.append("This run had no dense depth, so the saved maps hold only its points.")

@@ -17,6 +17,7 @@ from simsync_torch.geometry.conventions import Convention, reference_doubts
 from simsync_torch.io.formats.report import read_report, write_report
 from simsync_torch.io.formats.trajectory import Trajectory, associate, read_trajectory
 from simsync_torch.io.orientation import turn_poses
+from simsync_torch.pipeline.evaluate_depth import DepthEvaluation, evaluate_depth
 from simsync_torch.plots.evaluation import Comparison, draw_evaluation
 
 SCORES = "eval.json"
@@ -46,6 +47,7 @@ class Evaluation:
     comparisons: dict[str, Comparison]
     convention: Convention
     doubts: list[str]  # about the reference
+    depth: DepthEvaluation | None = None
 
     def overlays(self) -> dict[str, dict[str, Any]]:
         """For each trajectory, what the viewer draws of the reference."""
@@ -77,10 +79,16 @@ def evaluate(
     *,
     max_time_difference: float = 0.01,
     truth_convention: str | None = None,
+    truth_depth: Path | None = None,
+    depth_scale: float | None = None,
 ) -> Evaluation:
     """Score the trajectory in the folder `result`, and the polished one if it is there.
 
     Warns if the reference fits another convention far better, or has lost its precision.
+
+    Args:
+        truth_depth: a folder of reference maps, to score the saved depth against.
+        depth_scale: their units per unit of the reference poses.
     """
     convention = Convention.parse(truth_convention)
     if not (result / folder.TRAJECTORY).is_file():
@@ -90,6 +98,8 @@ def evaluate(
         )
     if not max_time_difference >= 0:
         raise SimSyncError(f"`max_time_difference` is {max_time_difference}. Give seconds, ≥ 0.")
+    if depth_scale is not None and truth_depth is None:
+        raise SimSyncError("`depth_scale` is the unit of `truth_depth`. Give both, or neither.")
     frames = _solved_frames(result)
     reference = read_reference(truth, frames.names if frames else [""])
     scores, comparisons, doubts = {}, {}, []
@@ -117,9 +127,14 @@ def evaluate(
             doubts = reference_doubts(unturned, stored, stated=convention)
         true_poses = turn_poses(convention.convert(stored).numpy(), turns)
         scores[name], comparisons[name] = _compare(estimate, ours, true_poses)
+    depth = None
+    if truth_depth is not None:
+        scale = comparisons[folder.TRAJECTORY].scale
+        depth = evaluate_depth(result, truth_depth, scale, depth_scale)
+        doubts += depth.doubts
     for doubt in doubts:
         warnings.warn(doubt, SimSyncWarning, stacklevel=2)
-    return Evaluation(truth, scores, comparisons, convention, doubts)
+    return Evaluation(truth, scores, comparisons, convention, doubts, depth)
 
 
 def write_evaluation(evaluation: Evaluation, result: Path) -> None:
@@ -132,11 +147,14 @@ def write_evaluation(evaluation: Evaluation, result: Path) -> None:
     }
     if polished := evaluation.scores.get(folder.POLISHED_TRAJECTORY):
         report["polished"] = vars(polished)
+    if depth := evaluation.depth:
+        report["depth"] = vars(depth.scores)
     with folder.staged_output(result, replace=False) as stage:
         write_report(stage / SCORES, report)
         write_report(stage / OVERLAY, evaluation.overlays())
-        names = result.resolve().name, evaluation.truth.name
-        draw_evaluation(stage / PICTURE, " against ".join(names), evaluation.comparisons)
+        title = f"{result.resolve().name} against {evaluation.truth.name}"
+        maps = depth.comparison if depth else None
+        draw_evaluation(stage / PICTURE, title, evaluation.comparisons, maps)
 
 
 def read_overlay(result: Path, trajectory: str) -> dict[str, Any] | None:
@@ -215,9 +233,12 @@ def _compare(
         rpe_rotation_deg=rotation.item(),
         mean_rotation_error_deg=metrics.rotation_error_deg(*pair).item(),
     )
+    aligned = metrics.align(*pair)
+    before, after = (poses[:, :3, 3].std(0).norm() for poses in (pair[0], aligned))
     return scores, Comparison(
         frames=rows,
-        poses=metrics.align(*pair).numpy(),
+        poses=aligned.numpy(),
+        scale=(after / before).item(),
         true_poses=true_poses,
         true_positions_in_result=metrics.align(*pair[::-1])[:, :3, 3].numpy(),
         position_errors=metrics.position_errors(*pair).numpy(),

@@ -6,12 +6,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
 
 INK = "#1c2430"
 MUTED = "#66717f"
@@ -59,6 +62,37 @@ def add_panel(figure: Figure, box: Box, title: str, x_label: str = "") -> Axes:
     axes.grid(color="white", linewidth=1)
     axes.set_axisbelow(True)
     return axes
+
+
+def place_panel(figure: Figure, inches: Box, title: str, x_label: str = "") -> Axes:
+    """A panel by its left, top, width and height in inches, from the figure's top left corner."""
+    (left, down, width, height), (wide, tall) = inches, figure.get_size_inches()
+    box = left / wide, 1 - (down + height) / tall, width / wide, height / tall
+    return add_panel(figure, box, title, x_label)
+
+
+def show_map(axes: Axes, values: NDArray[Any], **look: Any) -> AxesImage:
+    """Fit an image or a map into a panel, keeping its shape. NaN shows the panel's colour."""
+    axes.set(xticks=[], yticks=[], anchor="N")
+    return axes.imshow(values, interpolation="nearest" if values.ndim == 2 else None, **look)
+
+
+def show_depth(axes: Axes, depth: NDArray[Any], like: NDArray[Any] | None = None) -> AxesImage:
+    """A map of z with 0 for holes, red where near, on a log scale that spans `like`."""
+    like = depth if like is None else like
+    near, far = np.percentile(like[like > 0], [1, 99]) if (like > 0).any() else (1, 1)
+    norm = LogNorm(near / 1.01, far * 1.01)
+    return show_map(axes, np.where(depth > 0, depth, np.nan), cmap="turbo_r", norm=norm)
+
+
+def add_key(axes: Axes, shown: AxesImage, label: str = "{x:.3g}") -> None:
+    """A colour bar under a map, marked at its ends and its middle."""
+    marks = shown.norm.inverse(np.array([0, 0.5, 1]))
+    bar = axes.inset_axes((0.2, -0.05, 0.6, 0.025))
+    key = axes.figure.colorbar(shown, bar, orientation="horizontal", ticks=marks, format=label)
+    key.minorticks_off()
+    bar.spines[:].set_visible(False)
+    bar.tick_params(length=0, labelsize=9, labelcolor=MUTED)
 
 
 def save(figure: Figure, path: Path) -> None:

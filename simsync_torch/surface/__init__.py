@@ -1,0 +1,1 @@
+"""From depth maps to surfaces: one cloud, and one mesh."""
