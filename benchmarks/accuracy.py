@@ -31,7 +31,7 @@ NOTE = (
 def measure(run: Run, data: Path, out: Path, adjust: bool) -> list[object]:
     """Do what `simsync run` and `simsync eval` do, and return the cells of `OURS`."""
     source, start = run.source(data, out), time.perf_counter()
-    result = reconstruct(source, adjust=adjust, **run.options(data))
+    result = reconstruct(source, adjust=adjust, dense="none", **run.options(data))
     result.save(out / "result")
     seconds = time.perf_counter() - start
     solved = f"{result.solved.sum()} of {len(result.solved)}"

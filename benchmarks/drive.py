@@ -47,7 +47,9 @@ def score(recording: Recording, checkpoint: Path, metric: bool) -> dict[str, Any
     """The errors of a network's depth, and of the poses that the layer finds from it."""
     if (truth := recording.reference_poses()) is None:
         raise SimSyncError(f"{recording.source} has no poses.txt to score against.")
-    result = reconstruct(recording.source, depth=checkpoint, adjust=False, scale="fixed")
+    result = reconstruct(
+        recording.source, depth=checkpoint, adjust=False, scale="fixed", dense="none"
+    )
     trajectories = result.poses, torch.from_numpy(truth), result.solved
     scaled, unscaled = depth_errors(recording, checkpoint)
     return {

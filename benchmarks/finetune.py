@@ -46,7 +46,7 @@ def pose_errors(recording: Recording, checkpoint: Path, refine: int) -> dict[str
     """Score the trajectory that `simsync run` finds with this network."""
     out = checkpoint.parent / "evaluation" / f"{checkpoint.stem}_refine{refine}"
     options = [f"--depth={checkpoint}", f"--refine={refine}", "--no-adjust", f"--out={out}"]
-    if simsync(["run", str(recording.source), *options]) != 0:
+    if simsync(["run", str(recording.source), "--dense=none", *options]) != 0:
         raise SimSyncError(f"simsync run found no poses with {checkpoint}. It printed why, above.")
     estimate = read_trajectory(out / "trajectory.txt")
     truth = read_trajectory(recording.source / "groundtruth.txt")

@@ -14,7 +14,7 @@ def simsync(source: Path, out: Path, device: str, *flags: str) -> Measurement:
     from simsync_torch.cli.main import main
 
     with contextlib.redirect_stdout(io.StringIO()):
-        main(["run", str(source), "--out", str(out), "--device", device, *flags])
+        main(["run", str(source), "--out", str(out), "--device", device, "--dense=none", *flags])
     report = json.loads((out / "report.json").read_text())
     solved = sum(frame["solved"] for frame in report["frames"])
     verdict = "certified" if report["certificate"]["certified"] else "NOT certified"

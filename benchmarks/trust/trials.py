@@ -38,7 +38,7 @@ def run_clip(clip: Clip, **options: Any) -> Trial:
     """Write the clip to disk, and `reconstruct` it. Input that is refused is not trusted."""
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         try:
-            result = reconstruct(clip.write(Path(folder)), **options)
+            result = reconstruct(clip.write(Path(folder)), dense="none", **options)
         except SimSyncError as refusal:
             return Trial(False, [str(refusal)])
     solved, quality = result.solved, result.quality

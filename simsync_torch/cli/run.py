@@ -68,6 +68,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--polish", action="store_true", help="add a bundle adjustment by pycolmap")
     parser.add_argument("--undistort", action="store_true", help="write centred pinhole images")
     parser.add_argument("--save-depth", action="store_true", help="write each frame's depth map")
+    parser.add_argument("--mesh", action="store_true", help="write a coloured mesh")
+    about = "dense depth for no, key or all frames (default: quick; full for --save-depth, --mesh)"
+    parser.add_argument("--dense", metavar="none|quick|full", help=about)
     about = "the paper's method: poses from the depth as it is given"
     parser.add_argument("--no-adjust", dest="adjust", action="store_false", help=about)
     about = f"exit with status {NOT_TRUSTED} unless the result is certified and trusted"

@@ -1,18 +1,21 @@
 """`reconstruct`: all that `simsync run` does, as one call."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import torch
 
-from simsync_torch.errors import SimSyncError
+from simsync_torch.errors import SimSyncError, check_choice
 from simsync_torch.export.outputs import check_destination, check_options, write_outputs
 from simsync_torch.export.polish import check_available
 from simsync_torch.io.formats.bal import is_bal
 from simsync_torch.pipeline.back_end import solve_matched
+from simsync_torch.pipeline.densify import Density, densify
+from simsync_torch.pipeline.depth_maps import DepthMaps
 from simsync_torch.pipeline.front_end import match_input
 from simsync_torch.pipeline.settings import Settings
 from simsync_torch.progress import Progress, silent
@@ -40,6 +43,11 @@ class Result:
         self.certificate, self.quality = scene.certificate, scene.quality
         self.names, self.notices = [frame.name for frame in scene.frames], list(scene.notices)
 
+    @property
+    def depth(self) -> Sequence[torch.Tensor]:
+        """Each frame's z [h, w] in the poses' unit, 0 where unknown. They are kept on disk."""
+        return DepthMaps(self._scene)
+
     def save(self, out: str | os.PathLike[str]) -> list[str]:
         """Write the folder that `simsync run` writes, whole or not at all. Returns its notices."""
         check_destination(self._scene.recording, Path(out))
@@ -59,6 +67,8 @@ def reconstruct(
     polish: bool = False,
     undistort: bool = False,
     save_depth: bool = False,
+    mesh: bool = False,
+    dense: Density | None = None,
     strict: bool = False,
     progress: Progress = silent,
     **options: Any,
@@ -70,6 +80,9 @@ def reconstruct(
         polish: let `save` add a bundle adjustment by pycolmap.
         undistort: let `save` write centred pinhole images, and a model that fits them.
         save_depth: let `save` write each frame's depth, in the unit of the poses.
+        mesh: let `save` write a coloured mesh.
+        dense: which frames get a dense depth map: "none", key frames for "quick", or all for
+            "full". The default is "quick", or "full" with `save_depth` or `mesh`.
         strict: raise an error unless the result is certified and trusted.
         progress: wraps each long loop, as `progress(items, description, total)`.
         options: the other flags of `simsync run`, such as `depth_kind="inverse"`.
@@ -79,16 +92,20 @@ def reconstruct(
         raise SimSyncError(f"`{unknown[0]}` is not an option. Choose from: {', '.join(known)}.")
     if polish:
         check_available()
-    extras = {"undistort": undistort, "save_depth": save_depth}
+    if dense is None:
+        dense = "full" if save_depth or mesh else "quick"
+    check_choice("dense", dense, get_args(Density))
+    if mesh and dense == "none":
+        raise SimSyncError("`mesh` is made from dense depth. Leave out `dense='none'`.")
+    extras = {"undistort": undistort, "save_depth": save_depth} | ({"mesh": mesh} if mesh else {})
     check_options(Path(out) if out else None, not is_bal(Path(input)), **extras)
     given = {name: _as_typed(name, value) for name, value in options.items() if value is not None}
     matched = match_input(Settings(Path(input), **given), Path(out) if out else None, progress)
-    saving = {"polish": polish, **extras}
-    result = Result(solve_matched(matched, progress), saving, progress)
-    if strict and not (result.certificate.certified and result.quality.trusted):
-        reasons = " ".join(result.quality.reasons) or "It is not certified."
+    scene = solve_matched(matched, progress)
+    if strict and not (scene.certificate.certified and scene.quality.trusted):
+        reasons = " ".join(scene.quality.reasons) or "It is not certified."
         raise SimSyncError(f"`strict` refuses this result. {reasons}")
-    return result
+    return Result(densify(scene, dense, progress), {"polish": polish, **extras}, progress)
 
 
 def _as_typed(name: str, value: Any) -> Any:

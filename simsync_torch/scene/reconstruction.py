@@ -53,11 +53,19 @@ class Reconstruction(MatchedViews):
     settings: dict[str, object]  # plain JSON values
     notices: Sequence[str]
     quality: Quality
-    read_depth: Callable[[int], NDArray[np.float32]] | None = field(default=None, repr=False)
+    read_depth: Callable[[int], NDArray[np.float32] | None] | None = field(default=None, repr=False)
+    dense_frames: Sequence[int] = ()  # those with a dense map that was checked against others
+    read_confirmed: Callable[[int], NDArray[np.bool_] | None] | None = field(
+        default=None, repr=False
+    )
 
     def depth_map(self, i: int) -> NDArray[np.float32] | None:
-        """Solved frame i's z [h, w] in the poses' unit, 0 for holes; None if there are no maps.
+        """Solved frame i's z [h, w] in the poses' unit, 0 for holes; None if it has no map.
 
-        It is read or predicted again, and is upright, masked, corrected and not undistorted.
+        It is the dense map, or else the given one: upright, masked, corrected and not undistorted.
         """
         return None if self.read_depth is None else self.read_depth(i)
+
+    def confirmed(self, i: int) -> NDArray[np.bool_] | None:
+        """[h, w] where other frames vouch for `depth_map(i)`; None unless i is a dense frame."""
+        return None if self.read_confirmed is None else self.read_confirmed(i)

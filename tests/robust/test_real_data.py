@@ -4,7 +4,7 @@ from simsync_torch.pipeline.evaluate import evaluate
 
 
 def run(source, truth, out, **settings):
-    result = ss.reconstruct(source, adjust=False, **settings)
+    result = ss.reconstruct(source, adjust=False, dense="none", **settings)
     assert result.solved.all()
     assert result.certificate.certified
     assert result._scene.false_edges.mean() < 0.01

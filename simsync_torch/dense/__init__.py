@@ -1,0 +1,1 @@
+"""Depth for every pixel, from images whose poses are known."""

@@ -1,0 +1,45 @@
+"""Arrays kept on disk, so that memory does not grow with a recording."""
+
+import tempfile
+import threading
+import weakref
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Spill:
+    """Arrays by number, in a temporary file that has no name, so that not even a crash leaves it.
+
+    It is safe among threads, and a pickle of it holds the arrays.
+    """
+
+    def __init__(self, arrays: dict[int, NDArray[Any]] | None = None) -> None:
+        self._file = tempfile.TemporaryFile(prefix="simsync-")  # noqa: SIM115
+        self._places: dict[int, tuple[int, np.dtype[Any], tuple[int, ...]]] = {}
+        self._lock = threading.Lock()
+        self.close = weakref.finalize(self, self._file.close)
+        for key, array in (arrays or {}).items():
+            self[key] = array
+
+    def __setitem__(self, key: int, array: NDArray[Any]) -> None:
+        with self._lock:
+            start = self._file.seek(0, 2)
+            self._file.write(np.ascontiguousarray(array).data)
+            self._file.flush()
+            self._places[key] = start, array.dtype, array.shape
+
+    def __getitem__(self, key: int) -> NDArray[Any]:
+        start, dtype, shape = self._places[key]
+        array = np.empty(shape, dtype)
+        with self._lock:
+            self._file.seek(start)
+            self._file.readinto(array.data)
+        return array
+
+    def __contains__(self, key: int) -> bool:
+        return key in self._places
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Spill, ({key: self[key] for key in self._places},)
