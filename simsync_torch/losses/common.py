@@ -1,11 +1,14 @@
 """What the losses share: norms and means that are safe at zero, and checks of arguments."""
 
 import math
+from typing import Literal, get_args
 
 import torch
 from torch import Tensor
 
-from simsync_torch.errors import SimSyncError
+from simsync_torch.errors import SimSyncError, check_choice
+
+Reduction = Literal["mean", "sum", "none"]
 
 _SMOOTHING = 1e-4
 """Errors below this count quadratically, so that round-off has no gradient to speak of."""
@@ -48,9 +51,14 @@ def masked_mean(values: Tensor, valid: Tensor) -> Tensor:
     return torch.where(valid, values, 0).sum((-2, -1)) / valid.sum((-2, -1)).clamp_min(1)
 
 
-def mean_of_means(values: Tensor, valid: Tensor) -> Tensor:
-    """The mean of `masked_mean` over the clips or maps that have a valid value."""
-    return masked_mean(values, valid).sum() / valid.flatten(-2).any(-1).sum().clamp_min(1)
+def mean_of_means(values: Tensor, valid: Tensor, reduction: Reduction = "mean") -> Tensor:
+    """`masked_mean` of each clip or map, reduced. Those without a valid value are in no mean."""
+    check_choice("reduction", reduction, get_args(Reduction))
+    means = masked_mean(values, valid)
+    if reduction == "none":
+        return means
+    count = valid.flatten(-2).any(-1).sum().clamp_min(1) if reduction == "mean" else 1
+    return means.sum() / count
 
 
 def check_type(name: str, value: object, *kinds: type) -> None:

@@ -6,23 +6,34 @@ from torch.nn.functional import interpolate
 
 from simsync_torch.errors import SimSyncError
 from simsync_torch.geometry.lifting import has_depth
-from simsync_torch.losses.common import check_type, masked_mean, mean_of_means, smooth_norm
+from simsync_torch.losses.common import (
+    Reduction,
+    check_type,
+    masked_mean,
+    mean_of_means,
+    smooth_norm,
+)
 from simsync_torch.model.estimate import Estimate
 
 
-def depth_loss(depth: Estimate | Tensor, true_depth: Tensor) -> Tensor:
+def depth_loss(
+    depth: Estimate | Tensor, true_depth: Tensor, *, reduction: Reduction = "mean"
+) -> Tensor:
     """The scale-invariant error |d − mean d| of each map, where d = log depth − log true_depth.
 
     Args:
         depth: [..., h, w] z-depth, or an estimate, whose solved frames' depth is taken.
         true_depth: [..., H, W] at any resolution and in any unit, with holes.
+        reduction: "none" gives [...], a loss for each clip of an estimate, or for each plain map.
     """
     ratios, valid = _log_ratios(depth, true_depth, "true_depth")
     ratios = ratios - masked_mean(ratios, valid)[..., None, None]
-    return mean_of_means(smooth_norm(ratios[..., None]), valid)
+    return _reduce(depth, smooth_norm(ratios[..., None]), valid, reduction)
 
 
-def anchor_loss(depth: Estimate | Tensor, start_depth: Tensor) -> Tensor:
+def anchor_loss(
+    depth: Estimate | Tensor, start_depth: Tensor, *, reduction: Reduction = "mean"
+) -> Tensor:
     """The pull |log depth − log start_depth| towards the network that training started from.
 
     Poses constrain depth only at the matches. This holds the rest of each map, and its scale.
@@ -30,9 +41,19 @@ def anchor_loss(depth: Estimate | Tensor, start_depth: Tensor) -> Tensor:
     Args:
         depth: [..., h, w] z-depth, or an estimate, whose solved frames' depth is taken.
         start_depth: [..., H, W] z-depth of a frozen copy of the network. It gets no gradient.
+        reduction: "none" gives [...], a loss for each clip of an estimate, or for each plain map.
     """
     ratios, valid = _log_ratios(depth, start_depth, "start_depth")
-    return mean_of_means(smooth_norm(ratios[..., None]), valid)
+    return _reduce(depth, smooth_norm(ratios[..., None]), valid, reduction)
+
+
+def _reduce(
+    depth: Estimate | Tensor, errors: Tensor, valid: Tensor, reduction: Reduction
+) -> Tensor:
+    if reduction == "mean" or not isinstance(depth, Estimate):
+        return mean_of_means(errors, valid, reduction)
+    frames, counted = masked_mean(errors, valid), valid.flatten(-2).any(-1)
+    return mean_of_means(frames[..., None], counted[..., None], reduction)
 
 
 def _log_ratios(depth: Estimate | Tensor, reference: Tensor, name: str) -> tuple[Tensor, Tensor]:

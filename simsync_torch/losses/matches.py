@@ -11,6 +11,7 @@ from simsync_torch.geometry.rays import meet
 from simsync_torch.geometry.reprojection import reprojection_errors
 from simsync_torch.geometry.transforms import Similarity, take_frames
 from simsync_torch.losses.common import (
+    Reduction,
     centred_reference,
     check_number,
     check_type,
@@ -29,6 +30,7 @@ def triangulation_loss(
     metric: bool = True,
     min_parallax: float = 0.01,
     tolerance: float = 0.004,
+    reduction: Reduction = "mean",
 ) -> Tensor:
     """|log z − log z*| at both ends of the matches, where z* is the depth at which their rays meet.
 
@@ -43,6 +45,7 @@ def triangulation_loss(
             clip. If false, each map's scale is ignored, as inverse depth requires.
         min_parallax: rays that are fewer radians apart give no depth.
         tolerance: nor do rays that miss each other by more than this share of their distance.
+        reduction: "none" gives [...], a loss for each clip.
     """
     check_type("estimate", estimate, Estimate)
     check_number("min_parallax", min_parallax, positive=True)
@@ -82,7 +85,7 @@ def triangulation_loss(
             ratios = ratios - (sums / counts.clamp_min(1)).gather(1, frames)[..., None]
         elif true_poses is None:
             ratios = ratios - masked_mean(ratios, valid)[..., None, None]
-        return mean_of_means(smooth_norm(ratios[..., None]), valid)
+        return _reduce(estimate, smooth_norm(ratios[..., None]), valid, reduction)
 
 
 @torch.no_grad()
@@ -104,7 +107,9 @@ def _triangulate(rays: Tensor, poses: Tensor, min_parallax: float, tolerance: fl
     return depth.where(sound[:, :, None], 0).flatten(1, 2)
 
 
-def reprojection_loss(estimate: Estimate, *, tolerance: float = 0.004) -> Tensor:
+def reprojection_loss(
+    estimate: Estimate, *, tolerance: float = 0.004, reduction: Reduction = "mean"
+) -> Tensor:
     """How far each inlier, lifted and carried into the other image, lands from its match.
 
     It is Cauchy's log(1 + (e / tolerance)²), where e is the offset in focal lengths, so the size
@@ -114,6 +119,7 @@ def reprojection_loss(estimate: Estimate, *, tolerance: float = 0.004) -> Tensor
         estimate: of a `SimSync`.
         tolerance: the offset beyond which a match pulls less and less. The default is 2 pixels at
             a focal length of 500.
+        reduction: "none" gives [...], a loss for each clip.
     """
     check_type("estimate", estimate, Estimate)
     check_number("tolerance", tolerance, positive=True)
@@ -137,4 +143,10 @@ def reprojection_loss(estimate: Estimate, *, tolerance: float = 0.004) -> Tensor
         world_from_camera = Similarity.from_poses(poses, scales)
         offsets = reprojection_errors(world_from_camera, points_i, points_j, edges, unit)
         errors = (offsets / tolerance).square().sum(-1).log1p().mean(-1)
-        return mean_of_means(errors, inliers)
+        return _reduce(estimate, errors, inliers, reduction)
+
+
+def _reduce(estimate: Estimate, errors: Tensor, valid: Tensor, reduction: Reduction) -> Tensor:
+    """Errors [B, E, K], without the batch dimension that a single clip was given."""
+    shape = *estimate.poses.shape[:-3], *errors.shape[-2:]
+    return mean_of_means(errors.reshape(shape), valid.reshape(shape), reduction)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from simsync_torch.errors import SimSyncWarning
 from simsync_torch.losses.common import (
+    Reduction,
     centred_reference,
     check_number,
     check_type,
@@ -35,6 +36,7 @@ def pose_loss(
     rotation_weight: float = 10.0,
     metric: bool = False,
     scene_depth: float | None = None,
+    reduction: Reduction = "mean",
 ) -> Tensor:
     """The error of the relative poses of the pairs of frames (i, j) of each clip.
 
@@ -54,6 +56,7 @@ def pose_loss(
         rotation_weight: about the scene's depth over the camera's travel balances the two terms.
         metric: the unit counts too. Both trajectories are divided by σ*, or by that 2%.
         scene_depth: a typical depth in the solution's unit. An `Estimate` knows its own.
+        reduction: "none" gives [...], a loss for each clip.
     """
     check_type("solution", solution, Solution)
     check_number("rotation_weight", rotation_weight)
@@ -79,7 +82,8 @@ def pose_loss(
         else:
             errors = fade * smooth_norm(_divide(steps, travel) - _divide(true_steps, unit))
         chords = smooth_norm((rotations - true_rotations).flatten(-2))
-        return mean_of_means(resolved * errors + rotation_weight * chords / math.sqrt(2), pairs)
+        errors = resolved * errors + rotation_weight * chords / math.sqrt(2)
+        return mean_of_means(errors, pairs, reduction)
 
 
 @torch.no_grad()
