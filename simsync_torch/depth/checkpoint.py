@@ -5,22 +5,26 @@ so the checkpoints that training resumes from are depth checkpoints too.
 
 Version 2 names a transformers model's weights as `save_pretrained` does, which every later
 `from_pretrained` reads. Version 1 used the names of the transformers that wrote it.
+
+A module of a user's own is stored as a `Program`, so that reading it runs none of its code.
 """
 
 import os
 import uuid
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import torch
 from torch import nn
 
 from simsync_torch.depth.lora import merged_weights
+from simsync_torch.depth.program import Program
+from simsync_torch.depth.wrappers import unwrapped
 from simsync_torch.errors import SimSyncError
 
 KEY = "simsync_depth"
 FORMAT_VERSION = 2
-FAMILIES = {"TimmDepth": "timm", "HuggingFaceDepth": "hf"}
+FAMILIES = {"TimmDepth": "timm", "HuggingFaceDepth": "hf", "Program": "program"}
 
 
 def save_depth(network: nn.Module, path: str | os.PathLike[str]) -> None:
@@ -45,17 +49,21 @@ def save_depth(network: nn.Module, path: str | os.PathLike[str]) -> None:
 
 def can_pack(network: nn.Module) -> bool:
     """Whether a checkpoint can describe this network."""
-    return type(network).__name__ in FAMILIES
+    kind = type(unwrapped(network))
+    return kind.__name__ in FAMILIES and kind.__module__.startswith("simsync_torch.")
 
 
 def pack(network: Any) -> dict[str, Any]:
     """What a checkpoint holds under `KEY`."""
-    if not can_pack(network):
+    if not isinstance(network, nn.Module) or not can_pack(network):
         raise SimSyncError(
             f"network is a {type(network).__name__}, and only networks from load_depth can be "
-            "rebuilt from a checkpoint. Give model.network, or save your own module's state_dict."
+            "rebuilt from a checkpoint. Give model.network. Of your own module, save the "
+            "state_dict, or write a .pt2 file with `torch.export.save`, which load_depth reads."
         )
-    family, weights = FAMILIES[type(network).__name__], merged_weights(network)
+    network = unwrapped(network)
+    family = FAMILIES[type(network).__name__]
+    weights = network.stored_weights() if family == "program" else merged_weights(network)
     return {
         "format_version": FORMAT_VERSION,
         "family": family,
@@ -64,24 +72,37 @@ def pack(network: Any) -> dict[str, Any]:
     }
 
 
-def read_plain(path: Path) -> Any:
+def read_plain(path: str | os.PathLike[str] | IO[bytes]) -> Any:
     """The tensors and plain values in a file of `torch.save`, on the CPU. No code in it is run."""
-    if not path.is_file():
+    if not (Path(path).is_file() if isinstance(path, str | os.PathLike) else hasattr(path, "seek")):
         raise SimSyncError(f"{path} is not a file. Give a checkpoint written by simsync-train.")
     try:
-        return torch.load(path, map_location="cpu", weights_only=True)
+        content = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # Unpickling arbitrary bytes can raise nearly anything.
         raise SimSyncError(
             f"{path} cannot be read as a checkpoint ({type(error).__name__}): it is damaged, or "
             "holds more than tensors and plain values. Give one written by simsync-train or "
             "save_depth."
         ) from error
+    if not isinstance(path, str | os.PathLike):
+        path.seek(0)
+    return content
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
     """The content of a checkpoint that describes a network."""
-    checkpoint = read_plain(path)
+    return check_checkpoint(read_plain(path), path)
+
+
+def check_checkpoint(checkpoint: Any, path: object) -> dict[str, Any]:
+    """Return the content of the file at `path`, if it describes a network."""
     packed = checkpoint.get(KEY) if isinstance(checkpoint, dict) else None
+    if packed is None and isinstance(checkpoint, dict) and "optimizer_states" in checkpoint:
+        raise SimSyncError(
+            f"{path} holds the weights of a module of your own, but not its graph. Write a "
+            "function that returns `SimSyncModule.load_from_checkpoint(PATH, depth=YourModule())"
+            ".network`, and name it as `depth=package.module:function`."
+        )
     if not isinstance(packed, dict) or not isinstance(packed.get("format_version"), int):
         raise SimSyncError(
             f"{path} is a PyTorch file, but describes no depth network. Give a checkpoint "
@@ -97,8 +118,14 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 
 def load_checkpoint(path: Path) -> nn.Module:
     """The network that a checkpoint holds."""
-    packed = read_checkpoint(path)[KEY]
+    return unpack(read_checkpoint(path)[KEY], path)
+
+
+def unpack(packed: dict[str, Any], path: object) -> nn.Module:
+    """The network that `pack` described, in the file at `path`."""
     try:
+        if packed["family"] == "program":
+            return Program(packed["description"], packed["weights"])
         # The initial weights are overwritten, so drawing them must not disturb the caller's seed.
         with torch.random.fork_rng(devices=[]):
             network = _build(packed["family"], packed["description"])
@@ -106,7 +133,14 @@ def load_checkpoint(path: Path) -> nn.Module:
             if packed["family"] == "hf":
                 weights = network.from_published(weights)
         network.load_state_dict(weights)
-    except (SimSyncError, KeyError, TypeError, ValueError, RuntimeError) as error:
+    except (
+        SimSyncError,
+        LookupError,
+        AttributeError,
+        TypeError,
+        ValueError,
+        RuntimeError,
+    ) as error:
         raise SimSyncError(
             f"The network in {path} cannot be rebuilt: {str(error)[:300]}\nThe file is damaged, "
             "or needs the version of timm or transformers that wrote it."

@@ -136,22 +136,15 @@ class HuggingFaceDepth(nn.Module):
         With a confidence head, a dict of those as "depth" and of their "confidence".
         """
         pixels = self.preprocessing.prepare(images.float()).to(self.model.dtype)
-        # ZoeDepth picks its indoor or outdoor head by a vote of the whole batch. Ask it frame by
-        # frame, so that a frame's depth does not depend on its company.
-        votes = len(getattr(self.model.config, "bin_configurations", ())) > 1
-        chunks = pixels.split(1 if votes else len(pixels))
-
-        def predict() -> Tensor:
-            return torch.cat([self.model(pixel_values=chunk).predicted_depth for chunk in chunks])
 
         def cropped(maps: Tensor) -> Tensor:
             return self.preprocessing.remove_border(maps.float(), *images.shape[-2:])
 
         if not hasattr(self, "confidence_head"):
-            return cropped(predict())
+            return cropped(self.model(pixel_values=pixels).predicted_depth)
         with _outputs_of(self.model.neck.fusion_stage) as fused:
-            maps = predict()
-        finest = avg_pool2d(torch.cat([levels[-1] for levels in fused]), 2, ceil_mode=True)
+            maps = self.model(pixel_values=pixels).predicted_depth
+        finest = avg_pool2d(fused[0][-1], 2, ceil_mode=True)
         confidence = self.confidence_head([finest], maps.shape[-2:])
         # In the logarithm, resampling cannot overshoot to below zero.
         return {"depth": cropped(maps), "confidence": cropped(confidence.log()).exp()}
@@ -170,6 +163,10 @@ class HuggingFaceDepth(nn.Module):
 
     def _adopt(self, model: Any, preprocessor: dict[str, Any]) -> None:
         self.model = model
+        if model.config.model_type == "zoedepth":
+            from simsync_torch.depth.zoedepth import free_the_batch
+
+            free_the_batch(model)
         self.depth_kind = _kind(model.config)
         self.preprocessing = Preprocessing.from_config(preprocessor, model.config.model_type)
         self._preprocessor_json = json.dumps(preprocessor)

@@ -7,10 +7,12 @@ from typing import Any
 from torch import nn
 
 from simsync_torch.depth.checkpoint import load_checkpoint
+from simsync_torch.depth.exported import load_exported
+from simsync_torch.depth.factory import load_factory, names_a_factory
 from simsync_torch.depth.lora import add_lora
 from simsync_torch.errors import SimSyncError
 
-CHOICES = "timm:NAME, hf:ID_OR_FOLDER or the path of a checkpoint"
+CHOICES = "timm:NAME, hf:ID_OR_FOLDER, package.module:factory, a checkpoint or a .pt2 file"
 
 
 def load_depth(
@@ -26,7 +28,8 @@ def load_depth(
 
     Args:
         spec: "timm:NAME" for that encoder under an untrained head, "hf:ID_OR_FOLDER" for a depth
-            model of transformers, or the path of a checkpoint.
+            model of transformers, "package.module:factory" for what that class or function
+            returns, or the path of a checkpoint or of an exported program (.pt2).
         pretrained: for timm only. If false, the encoder is random and nothing is downloaded.
         resolution: for timm only, the length to which the images' shorter side is resized.
         position: for timm only. Tell the head where in the image each pixel is, which helps with
@@ -43,6 +46,11 @@ def load_depth(
         raise SimSyncError(f"The depth network is a {type(spec).__name__}. Give {CHOICES}.")
     network = _load(os.fspath(spec), pretrained, resolution, position)
     if confidence and not hasattr(network, "confidence_head"):
+        if not hasattr(network, "add_confidence"):
+            raise SimSyncError(
+                f"`confidence` adds a head to a timm: or hf: network, and {spec} is neither. Leave "
+                'it out: a module of your own may return {"depth": ..., "confidence": ...} itself.'
+            )
         network.add_confidence()
     if lora_rank is not None:
         add_lora(network, lora_rank)
@@ -65,7 +73,9 @@ def _load(spec: str, pretrained: bool, resolution: int | None, position: bool) -
         from simsync_torch.depth.huggingface import HuggingFaceDepth
 
         return HuggingFaceDepth(spec.removeprefix("hf:"))
+    if names_a_factory(spec):
+        return load_factory(spec)
     path = Path(spec).expanduser()
     if not path.is_file():
         raise SimSyncError(f"The depth network {spec!r} is not a file. Give {CHOICES}.")
-    return load_checkpoint(path)
+    return load_exported(path) if path.suffix.lower() == ".pt2" else load_checkpoint(path)

@@ -38,11 +38,13 @@ class TimmDepth(nn.Module):
     Attributes:
         depth_kind: "metric" once it is trained in metres.
         unit: the depth at which the untrained head starts.
+        pretrained: false if the encoder was drawn at random, and not read from anywhere.
     """
 
     depth_kind: DepthKind = "relative"
     unit: float = 1.0
     position: bool = False
+    pretrained: bool = True
     mean: Tensor
     std: Tensor
 
@@ -58,7 +60,7 @@ class TimmDepth(nn.Module):
         super().__init__()
         if not isinstance(resolution, int) or resolution < 32:
             raise SimSyncError(f"resolution is {resolution!r}. Give 32 pixels or more.")
-        self.position = position
+        self.position, self.pretrained = position, pretrained
         self.name, self.resolution, self.width = name, resolution, width
         self.encoder, self.fixed_size = _create_encoder(name, pretrained)
         self.encoder.eval()
@@ -76,7 +78,9 @@ class TimmDepth(nn.Module):
 
         With a confidence head, a dict of that as "depth" and of its "confidence".
         """
-        if not (self.training and torch.is_grad_enabled()) and self.head.is_untrained():
+        inferring = not (self.training and torch.is_grad_enabled())
+        # A graph cannot branch on the weights' values.
+        if inferring and not _is_traced() and self.head.is_untrained():
             warnings.warn(
                 f"The depth head on timm:{self.name} is untrained, so its depth is nearly flat and "
                 "poses from it are poor. Train it with simsync-train and use the checkpoint, or "
@@ -89,7 +93,7 @@ class TimmDepth(nn.Module):
 
     def encode(self, images: Tensor) -> list[Tensor]:
         """The encoder's feature maps [M, C, h, w], finest first."""
-        if images.ndim != 4 or images.shape[1] != 3 or 0 in images.shape:
+        if images.ndim != 4 or not (_is_traced() or (images.shape[1] == 3 and images.numel())):
             raise SimSyncError(
                 f"images has shape {list(images.shape)}. A depth network takes [M, 3, H, W]."
             )
@@ -137,7 +141,7 @@ class TimmDepth(nn.Module):
         kind, unit = settings.pop("depth_kind", cls.depth_kind), settings.pop("unit", cls.unit)
         confidence = settings.pop("confidence", False)
         network = cls(**settings, pretrained=False)
-        network.depth_kind, network.unit = check_kind(kind), float(unit)
+        network.depth_kind, network.unit, network.pretrained = check_kind(kind), float(unit), True
         if confidence:
             network.add_confidence()
         return network
@@ -148,9 +152,15 @@ class TimmDepth(nn.Module):
     def _input_size(self, height: int, width: int) -> tuple[int, int]:
         if self.fixed_size is not None:
             return self.fixed_size
-        cells = self.resolution / min(height, width) / self.multiple
-        rows, columns = (max(1, round(cells * side)) for side in (height, width))
+        if torch.jit.is_tracing():  # Its sizes are tensors, and its graph is for one size.
+            height, width = int(height), int(width)
+        cells = self.resolution / torch.sym_min(height, width) / self.multiple
+        rows, columns = (torch.sym_max(1, round(cells * side)) for side in (height, width))
         return rows * self.multiple, columns * self.multiple
+
+
+def _is_traced() -> bool:
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
 def _create_encoder(name: str, pretrained: bool) -> tuple[Any, tuple[int, int] | None]:

@@ -1,58 +1,112 @@
 """Calling any depth network, and reading whatever it returns."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map, tree_map_only
 
-from simsync_torch.depth.kinds import DepthKind
+from simsync_torch.depth.wrappers import declared_kind as declared_kind
+from simsync_torch.depth.wrappers import named_outputs
 from simsync_torch.errors import SimSyncError
 from simsync_torch.model.arguments import batch_maps
 
-_DEPTH_KEYS = "depth", "predicted_depth"  # ours, and that of transformers
+Outputs = dict[str, Any]
+"""A network's "depth", perhaps its "confidence", and its further outputs: tensors, or nests of
+them. Each tensor starts with the axes of the frames."""
+NOT_FINITE = (
+    "The depth network returned NaN or infinity. Such pixels have no depth and give no loss, and "
+    "weights whose gradient they spoil get a gradient of 0. If it has diverged, lower its "
+    "learning rate."
+)
 
 
-def declared_kind(network: nn.Module | None) -> DepthKind | None:
-    """A network's `depth_kind`, also from inside DataParallel, DDP and `torch.compile`."""
-    while isinstance(network, nn.Module):
-        if (kind := getattr(network, "depth_kind", None)) is not None:
-            return kind
-        network = network._modules.get("_orig_mod", network._modules.get("module"))
-    return None
+def read_output(output: object, count: int) -> Outputs:
+    """What a network returned for `count` images. A tensor that is for all is repeated for each."""
+    outputs = named_outputs(output)
+    for key, name in (("depth", "output"), ("confidence", "confidence")):
+        if key in outputs:
+            outputs[key] = batch_maps(f"The depth network's {name}", outputs[key], (count,))
+    return tree_map_only(
+        Tensor, lambda x: x if x.shape[:1] == (count,) else x.expand(count, *x.shape), outputs
+    )
 
 
-def read_output(output: object, count: int) -> tuple[Tensor, Tensor | None]:
-    """The maps [M, h, w] in a network's output for `count` images, and their confidence if any."""
-    confidence = None
-    if not isinstance(output, Tensor):
-        parts = output if isinstance(output, Mapping) else {}
-        parts = parts or {k: getattr(output, k, None) for k in (*_DEPTH_KEYS, "confidence")}
-        maps = next((parts[key] for key in _DEPTH_KEYS if parts.get(key) is not None), None)
-        if maps is None:
-            raise SimSyncError(
-                f"The depth network's output is a {type(output).__name__} without depth. Return a "
-                'tensor, or a dict with the key "depth" and perhaps "confidence".'
-            )
-        output, confidence = maps, parts.get("confidence")
-    if confidence is not None:
-        confidence = batch_maps("The depth network's confidence", confidence, (count,))
-    return batch_maps("The depth network's output", output, (count,)), confidence
-
-
-def predict_maps(
-    network: nn.Module, images: Tensor, chunk_size: int
-) -> tuple[Tensor, Tensor | None]:
-    """A network's maps [M, h, w] of images [M, 3, H, W], and their confidence, in chunks."""
+def predict(network: nn.Module, images: Tensor, chunk_size: int) -> Outputs:
+    """A network's outputs for images [M, 3, H, W], in chunks."""
     weights = next((p for p in network.parameters() if p.is_floating_point()), None)
     if weights is not None and weights.device != images.device:
         raise SimSyncError(
             f"images is on {images.device} and the depth network on {weights.device}. "
             "Move them to one device with .to()."
         )
-    outputs = []
+    chunks = []
     for chunk in images.split(chunk_size):
         chunk = chunk if chunk.is_floating_point() else chunk / 255
         output = network(chunk if weights is None else chunk.to(weights.dtype))
-        outputs.append(read_output(output, len(chunk)))
-    confidence = [part for _, part in outputs if part is not None]
-    return torch.cat([maps for maps, _ in outputs]), torch.cat(confidence) if confidence else None
+        chunks.append(read_output(output, len(chunk)))
+    return chunks[0] if len(chunks) == 1 else tree_map(_join, *chunks)
+
+
+def predict_maps(
+    network: nn.Module, images: Tensor, chunk_size: int
+) -> tuple[Tensor, Tensor | None]:
+    """A network's maps [M, h, w] of images [M, 3, H, W], and their confidence."""
+    outputs = predict(network, images, chunk_size)
+    return outputs["depth"], outputs.get("confidence")
+
+
+def real_frames(images: Tensor, lengths: Sequence[int]) -> Tensor:
+    """[M, 3, H, W] from [B, N, 3, H, W], without the padding, which BatchNorm would count."""
+    if min(lengths) == images.shape[1]:
+        return images.flatten(0, 1)
+    return torch.cat([clip[:length] for clip, length in zip(images, lengths, strict=True)])
+
+
+def as_clips(outputs: Outputs, lengths: Sequence[int], longest: int) -> Outputs:
+    """The outputs for `real_frames` as [B, N, ...]. Padding has confidence 1, and all else 0."""
+    real = torch.arange(longest, device="cpu") < torch.tensor(lengths, device="cpu")[:, None]
+    places = real.flatten().nonzero()[:, 0]
+
+    def spread(values: Tensor, filler: int = 0) -> Tensor:
+        if len(places) < real.numel():
+            padded = values.new_full((real.numel(), *values.shape[1:]), filler)
+            values = padded.index_copy(0, places.to(values.device), values)
+        return values.unflatten(0, real.shape)
+
+    return {
+        key: spread(part, 1) if key == "confidence" else tree_map_only(Tensor, spread, part)
+        for key, part in outputs.items()
+    }
+
+
+def not_finite(maps: Tensor) -> Tensor:
+    """[B] whether the maps [B, N, h, w] of a clip hold NaN or infinity."""
+    return ~maps.detach().isfinite().flatten(1).all(1)
+
+
+def shield_weights(network: nn.Module, maps: Tensor) -> None:
+    """In the backward pass through these maps, turn the weights' NaN gradients into 0.
+
+    A hole gets a gradient of 0, but inside the network that meets the NaN which made the hole.
+    """
+
+    def shield(weight: Tensor) -> None:
+        def once(gradient: Tensor) -> Tensor:
+            handle.remove()
+            return gradient.nan_to_num(0, 0, 0)
+
+        handle = weight.register_hook(once)
+
+    def on_backward(_: Tensor) -> None:
+        for weight in network.parameters():
+            if weight.requires_grad:
+                shield(weight)
+
+    if maps.requires_grad:
+        maps.register_hook(on_backward)
+
+
+def _join(*parts: Any) -> Any:
+    return torch.cat(parts) if isinstance(parts[0], Tensor) else parts[0]
