@@ -1,5 +1,6 @@
 """The command `simsync-train`."""
 
+import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,11 +15,15 @@ from rich.console import Console
 
 from simsync_torch.cli.pipes import ignoring_closed_pipes
 from simsync_torch.cli.terminal import say, warnings_as_notices
-from simsync_torch.depth.checkpoint import KEY, can_pack, read_checkpoint, read_plain
+from simsync_torch.depth.checkpoint import KEY, check_checkpoint, read_plain
+from simsync_torch.depth.factory import working_folder_importable
 from simsync_torch.errors import SimSyncError
 from simsync_training.data import ClipDataModule
+from simsync_training.export import export
 from simsync_training.module import SimSyncModule
-from simsync_training.predictions import TrajectoryWriter
+from simsync_training.networks import AS_STORED, is_of_own_code, is_own_code, stored_settings
+from simsync_training.predictions import SKIPPED, TrajectoryWriter
+from simsync_training.validation import ValidateLastStep
 
 DEFAULT_STEPS = 200
 TRAINER_DEFAULTS = {
@@ -60,11 +65,13 @@ class TrainingCLI(LightningCLI):
             super().__init__(
                 SimSyncModule,
                 ClipDataModule,
-                trainer_defaults=TRAINER_DEFAULTS | {"callbacks": [self.writer]},
+                trainer_defaults=TRAINER_DEFAULTS
+                | {"callbacks": [self.writer, ValidateLastStep()]},
                 seed_everything_default=0,
                 parser_kwargs={
                     "prog": "simsync-train",
                     "description": (SimSyncModule.__doc__ or "").split("\n")[0],
+                    "epilog": "To write a network as ONNX: simsync-train export --help",
                 },
                 save_config_kwargs={"overwrite": True},
                 args=None if args is None else list(args),
@@ -77,27 +84,30 @@ class TrainingCLI(LightningCLI):
         parser.add_lightning_class_args(ModelCheckpoint, "best")
         parser.set_defaults(CHECKPOINT_DEFAULTS)
 
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        with working_folder_importable():
+            super().parse_arguments(parser, args)
+
     def _parse_ckpt_path(self) -> None:
-        """Take the model's settings from --ckpt_path, and the network too: no download."""
+        """Take the model's settings from --ckpt_path, and its network unless code is named."""
         command = self.config["subcommand"]
         if (path := self.config[command].get("ckpt_path")) is None:
             return
-        content = read_plain(Path(path))
+        content = read_plain(path)
         if not isinstance(content, dict) or "optimizer_states" not in content:
-            read_checkpoint(Path(path))
+            check_checkpoint(content, path)
             raise SimSyncError(
                 f"--ckpt_path {path} holds a network but no run. Give it as --model.depth."
             )
-        super()._parse_ckpt_path()
-        model = self.config[command]["model"]
-        if KEY in content:
-            model["depth"], model["pretrained"] = str(path), True
-            model["resolution"], model["position"] = None, False
-        elif isinstance(model["depth"], str):
-            raise SimSyncError(
-                f"--ckpt_path {path} is of a module of your own, whose code it does not hold. Also "
-                "give that run's config.yaml as --config."
-            )
+        settings, own = stored_settings(content), is_of_own_code(content)
+        if not (own and is_own_code(self.config[command]["model"]["depth"])):
+            if KEY not in content or (own and command == "fit"):  # A graph has no training mode.
+                raise SimSyncError(
+                    f"--ckpt_path {path} is of a module of your own, whose code it does not hold. "
+                    "Also give that run's config.yaml as --config."
+                )
+            settings |= AS_STORED | {"depth": str(path)} | ({"lora_rank": None} if own else {})
+        self.config = self.parser.parse_object({command: {"model": settings}}, self.config)
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings = self.config_init[self.subcommand]["trainer"]
@@ -123,7 +133,7 @@ class TrainingCLI(LightningCLI):
             return
         path = last.last_model_path or f"{last.dirpath}/last.ckpt"
         self.trainer.save_checkpoint(path, weights_only=False)
-        use = " Give it to `simsync run` as --depth." if can_pack(self.model.network) else ""
+        use = " Give it to `simsync run` as --depth." if self.model._store.is_whole else ""
         self.trainer.print(f"Wrote {path}.{use}")
         if best.best_model_path:
             score = f"{best.monitor} of {best.best_model_score:.4g}"
@@ -137,7 +147,9 @@ class TrainingCLI(LightningCLI):
 
     def after_predict(self) -> None:
         if self.trainer.is_global_zero:
-            print(f"Wrote the trajectories to {self.writer.folder}.")
+            print(f"Wrote the trajectories and depth maps to {self.writer.folder}.")
+            if skipped := len(self.datamodule.skipped):
+                print(f"Left out {skipped} source(s): see {self.writer.folder.parent / SKIPPED}.")
 
 
 @ignoring_closed_pipes()
@@ -146,7 +158,11 @@ def main(args: Sequence[str] | None = None) -> int:
     errors = Console(stderr=True)
     try:
         with warnings_as_notices(errors):
-            TrainingCLI(args)
+            words = list(sys.argv[1:] if args is None else args)
+            if words[:1] == ["export"]:
+                export(words[1:])
+            else:
+                TrainingCLI(args)
     except (SimSyncError, MisconfigurationException) as error:
         # A loader's worker sends its error on with its traceback in front.
         say(errors, f"Error: {str(error).rpartition('SimSyncError: ')[2].strip()}", "red")

@@ -29,6 +29,13 @@ class Window(NamedTuple):
     mirrored: bool = False
 
 
+class Origin(NamedTuple):
+    """What a clip was cut from."""
+
+    source: str
+    frame_names: list[str]
+
+
 @dataclass(frozen=True)
 class Clip:
     """N frames of one piece of footage."""
@@ -38,6 +45,7 @@ class Clip:
     views: list[View]
     true_poses: Tensor  # [N, 4, 4]
     matches: Matches
+    origin: Origin | None = None
 
     def mirrored(self) -> "Clip":
         """The clip of the world reflected in the plane x = 0."""
@@ -69,6 +77,7 @@ class Batch(Record):
     num_frames: Tensor  # [B]
     matches: Matches
     masks: Tensor | None = None  # [B, N, H, W] bool
+    origins: list[Origin | None] | None = None
 
     @staticmethod
     def collate(clips: Sequence[Clip]) -> "Batch":
@@ -93,6 +102,7 @@ class Batch(Record):
             num_frames=torch.tensor(lengths, device="cpu"),
             matches=Matches.stack([clip.matches for clip in clips]),
             masks=None if masks is None else masks.unflatten(0, shape),
+            origins=[clip.origin for clip in clips],
         )
 
     @property
@@ -124,7 +134,11 @@ def tiling_windows(num_frames: int, length: int, step: int) -> list[range]:
 
 
 class ClipDataset(Dataset[Clip]):
-    """The clips at given windows. Frames that turn out to be unreadable are left out of them."""
+    """The clips at given windows. Frames that turn out to be unreadable are left out of them.
+
+    Args:
+        places: the number in the name of each piece's clips. By default its index.
+    """
 
     def __init__(
         self,
@@ -136,7 +150,9 @@ class ClipDataset(Dataset[Clip]):
         max_gap: int,
         cached_frames: int,
         augment: Callable[[Clip], Clip] | None = None,
+        places: Sequence[int] | None = None,
     ) -> None:
+        self._places = places or range(len(footage))
         self.footage, self.windows = footage, windows
         self._size, self._matches, self._max_gap = size, matches, max_gap
         self._views: Recent[View | None] = Recent(cached_frames)
@@ -160,16 +176,17 @@ class ClipDataset(Dataset[Clip]):
             for frame in frames
             if (view := self._views.get((number, frame), partial(self._read, footage, frame)))
         }
-        name = f"{number:03d}_{footage.name}_{frames[0]:06d}"
+        name = f"{self._places[number]:03d}_{footage.name}_{frames[0]:06d}"
         if not found:
-            return self._blank(name, footage.timestamps[frames[0]])
+            origin = Origin(footage.source, [footage.frame_names[frames[0]]])
+            return replace(self._blank(name, footage.timestamps[frames[0]]), origin=origin)
         views, poses = list(found.values()), footage.poses[list(found)]
         # Centred while still in float64: a reference may lie far from its origin.
         poses[:, :3, 3] -= poses[:, :3, 3].nanmean(0)
         timestamps = [footage.timestamps[frame] for frame in found]
-        return Clip(
-            name, timestamps, views, poses.float(), self._matches.clip(views, self._max_gap)
-        )
+        origin = Origin(footage.source, [footage.frame_names[frame] for frame in found])
+        matches = self._matches.clip(views, self._max_gap)
+        return Clip(name, timestamps, views, poses.float(), matches, origin)
 
     def _read(self, footage: Footage, frame: int) -> View | None:
         try:
@@ -179,8 +196,8 @@ class ClipDataset(Dataset[Clip]):
             return None
 
     def _blank(self, name: str, timestamp: float) -> Clip:
-        """One black frame without references. Dropping the clip would put ranks out of step."""
+        """One masked frame without references. Dropping the clip would put ranks out of step."""
         depth = torch.zeros(self._size, device="cpu")
-        view = View(depth.byte().repeat(3, 1, 1), depth, torch.eye(3, device="cpu"))
+        view = View(depth.byte().repeat(3, 1, 1), depth, torch.eye(3, device="cpu"), depth.bool())
         poses = depth.new_full((1, 4, 4), torch.nan)
         return Clip(name, [timestamp], [view], poses, self._matches.clip([view], self._max_gap))

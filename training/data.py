@@ -1,5 +1,7 @@
 """The Lightning data module."""
 
+import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +11,7 @@ from lightning.pytorch import LightningDataModule
 from lightning.pytorch.utilities import rank_zero_info
 from torch.utils.data import DataLoader
 
-from simsync_torch.errors import SimSyncError
+from simsync_torch.errors import SimSyncError, SimSyncWarning
 from simsync_torch.matching.batch_matcher import BatchMatcher
 from simsync_torch.matching.choices import build_matcher
 from simsync_torch.matching.frame_matcher import FrameMatcher
@@ -22,7 +24,7 @@ from simsync_training.clips import (
     sliding_windows,
     tiling_windows,
 )
-from simsync_training.footage import Source, open_footage
+from simsync_training.footage import Footage, Source, open_footage
 from simsync_training.match_cache import MatchCache
 from simsync_training.views import Size
 
@@ -43,7 +45,7 @@ class ClipDataModule(LightningDataModule):
         train: the sources to train on: paths, "room:SEED", or a `Source` with options.
         val: those to validate on.
         test: those to test on.
-        predict: those whose trajectories `predict` writes.
+        predict: those whose trajectories and depth `predict` writes. It skips unreadable ones.
         clip_length: the frames of a clip. 1 is enough for the depth loss, and matches nothing.
         frame_steps: training clips take every nth frame, for each n here. Others use the first.
         mirror: also train on every clip's mirror image.
@@ -53,6 +55,7 @@ class ClipDataModule(LightningDataModule):
             A frozen encoder's features can then be reused.
         image_size: height and width, to which images are scaled and cropped. By default the shape
             of each split's first source, shrunk to 400 pixels.
+        max_depth: the cap of the depth errors, in the reference's unit: 80 m is usual on KITTI.
         batch_size: the clips of a step, on each device.
         matcher: sift, kornia-sift, disk-lightglue or xfeat, which run in the loader and are cached;
             or batched, which matches each batch on the trainer's device.
@@ -77,6 +80,7 @@ class ClipDataModule(LightningDataModule):
         min_crop: float = 1.0,
         variants: int | None = None,
         image_size: tuple[int, int] | None = None,
+        max_depth: float | None = None,
         batch_size: int = 2,
         matcher: str = "sift",
         max_matches: int = 400,
@@ -100,12 +104,14 @@ class ClipDataModule(LightningDataModule):
                 raise SimSyncError(
                     f"data.{name} holds {list(values)}. Give whole numbers of at least {least}."
                 )
+        if max_depth is not None and not 0 < max_depth < math.inf:
+            raise SimSyncError(f"data.max_depth is {max_depth}. Give a depth above 0, or none.")
         given = {"train": train, "val": val, "test": test, "predict": predict}
         self._sources = {
             split: _as_sources(split, entries or [])
             for split, entries in (given if any(given.values()) else ROOMS).items()
         }
-        self.clip_length = clip_length
+        self.clip_length, self.max_depth = clip_length, max_depth
         self.augmentation = Augmentation(colour_jitter, min_crop, variants)
         self._frame_steps, self._mirror, self._image_size = frame_steps, mirror, image_size
         self._batch_size, self._num_workers = batch_size, num_workers
@@ -122,6 +128,7 @@ class ClipDataModule(LightningDataModule):
             None if cache_dir is None else Path(cache_dir).expanduser(),
         )
         self.datasets: dict[str, ClipDataset] = {}
+        self.skipped: list[dict[str, str]] = []  # what `predict` could not open, and why
 
     def setup(self, stage: str) -> None:
         needed = SPLITS[stage][0]
@@ -150,7 +157,8 @@ class ClipDataModule(LightningDataModule):
         return replace(batch, matches=matches)
 
     def _dataset(self, split: str) -> ClipDataset:
-        footage = [open_footage(source) for source in self._sources[split]]
+        opened = self._open(split)
+        footage = list(opened.values())
         windows = []
         for number, each in enumerate(footage):
             if split == "train":
@@ -171,7 +179,21 @@ class ClipDataModule(LightningDataModule):
             max_gap=self._max_gap,
             cached_frames=self._cached_frames,
             augment=self.augmentation if split == "train" else None,
+            places=list(opened),
         )
+
+    def _open(self, split: str) -> dict[int, Footage]:
+        """The footage of a split, by its source's place in the list."""
+        opened = {}
+        for place, source in enumerate(self._sources[split]):
+            try:
+                opened[place] = open_footage(source)
+            except SimSyncError as error:
+                if split != "predict" or (not opened and place == len(self._sources[split]) - 1):
+                    raise
+                self.skipped.append({"source": source.path, "message": str(error)})
+                warnings.warn(f"{error} {source.path} is left out.", SimSyncWarning, stacklevel=2)
+        return opened
 
     def _loader(self, split: str) -> DataLoader[Clip]:
         return DataLoader(

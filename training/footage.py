@@ -55,9 +55,11 @@ class Footage(Protocol):
     """N frames, read one at a time."""
 
     name: str
+    source: str  # as the user wrote it
     size: Size
     has_depth: bool
     timestamps: list[float]
+    frame_names: list[str]
     poses: Tensor  # [N, 4, 4] camera to world, NaN where there is no reference
     convention: Convention | None  # that the reference was said to be in
 
@@ -117,6 +119,8 @@ class RecordedFootage:
         self.size = cameras[0].height, cameras[0].width
         self.has_depth = recording.has_depth
         self.timestamps = [recording.frames[index].timestamp for index in indices]
+        self.source = source.path
+        self.frame_names = [recording.frames[index].name for index in indices]
         stored = torch.from_numpy(poses[list(indices)])
         self.poses = convention.convert(stored).where(stored.isfinite(), torch.nan)
         self.convention = None if source.truth_convention is None else convention
@@ -158,6 +162,7 @@ class RenderedFootage:
         self._walks: dict[Size, RoomWalk] = {}
         self.name, self.size, self.has_depth = f"room{seed}", ROOM_SIZE, source.own_depth
         self.timestamps = [float(index) for index in self._indices]
+        self.source, self.frame_names = source.path, list(map(str, self._indices))
         self.poses = self._walk(ROOM_SIZE).poses[self._indices].double()
 
     def view(self, index: int, size: Size) -> View:

@@ -2,8 +2,8 @@
 
 import copy
 import math
-from itertools import chain
-from typing import Any
+import warnings
+from typing import Any, Self
 
 import torch
 from lightning.pytorch import LightningModule
@@ -12,40 +12,50 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.nn.functional import dropout
 
-from simsync_torch.depth.checkpoint import KEY, can_pack, pack
+from simsync_torch.depth.checkpoint import KEY, can_pack, check_checkpoint, read_plain, unpack
 from simsync_torch.depth.kinds import to_depth
-from simsync_torch.depth.load import load_depth
 from simsync_torch.depth.lora import add_lora
-from simsync_torch.errors import SimSyncError
+from simsync_torch.depth.program import Program
+from simsync_torch.errors import SimSyncError, SimSyncWarning
 from simsync_torch.geometry.masks import resize_masks
 from simsync_torch.model.estimate import Estimate
-from simsync_torch.model.network import declared_kind, read_output
+from simsync_torch.model.network import (
+    NOT_FINITE,
+    Outputs,
+    as_clips,
+    declared_kind,
+    read_output,
+    real_frames,
+    shield_weights,
+)
 from simsync_torch.model.simsync import SimSync
 from simsync_torch.robust.filter import Method
 from simsync_torch.sync.layer import ScaleMode, Solver, SyncLayer
 from simsync_training.clips import Batch
 from simsync_training.data import ClipDataModule
 from simsync_training.feature_cache import FeatureCache
+from simsync_training.networks import AS_STORED, NetworkStore, build_network, has_trained_encoder
 from simsync_training.objective import Objective
 from simsync_training.optimiser import adamw, encoder_of
 from simsync_training.predictions import Prediction, split_predictions
 from simsync_training.references import check_references, typical_depth
-from simsync_training.scores import depth_picture, score
+from simsync_training.scores import depth_errors, depth_picture, score
 
 
 class SimSyncModule(LightningModule):
     """Trains a depth network through the layer, under a weighted sum of `simsync_torch.losses`.
 
-    Its checkpoints work as `--depth` and in `load_depth`, unless the network is your own.
+    Its checkpoints work as `--depth` and in `load_depth`.
 
     Args:
-        depth: the network to start from: timm:NAME, hf:ID_OR_FOLDER, a checkpoint, or any
-            module that `SimSync` takes.
+        depth: the network to start from: timm:NAME, hf:ID_OR_FOLDER, a checkpoint, a .pt2 file,
+            package.module:factory, or any module that `SimSync` takes.
         pretrained: for timm only. If false, the encoder starts random and nothing is downloaded.
         resolution: for timm only, the length to which the images' shorter side is resized.
         position: for timm only, tell the head where each pixel is. It helps a mounted camera.
         confidence: give the network a head for it, which the losses through the layer train.
-        freeze_encoder: leave the weights of the network's `encoder` as they are.
+        freeze_encoder: leave the weights of the network's `encoder` as they are. By default only
+            one that is known to be trained is frozen: not a random one, nor that of your module.
         lora_rank: train adapters of this rank on the encoder's linear layers, in place of them.
         metric: learn depth in the unit of the reference poses. If false, each map has its own.
         adjust: adjust each clip, and triangulate from those poses in place of a reference.
@@ -56,7 +66,8 @@ class SimSyncModule(LightningModule):
         depth_weight: of the scale-invariant loss against reference depth.
         anchor_weight: of the pull towards the network that training started from.
         learning_rate: AdamW's, at the peak of a short warm-up and a cosine decay.
-        encoder_learning_rate: the same for the encoder. A tenth of learning_rate by default.
+        encoder_learning_rate: the same for the encoder. By default a tenth of learning_rate,
+            if the encoder is known to be trained.
         weight_decay: AdamW's.
         feature_dropout: the share of a timm encoder's channels that each step hides from the head.
         solver: the layer's: lowrank or cvxpylayers.
@@ -75,7 +86,7 @@ class SimSyncModule(LightningModule):
         resolution: int | None = None,
         position: bool = False,
         confidence: bool = False,
-        freeze_encoder: bool = True,
+        freeze_encoder: bool | None = None,
         lora_rank: int | None = None,
         metric: bool = False,
         adjust: bool = False,
@@ -113,8 +124,12 @@ class SimSyncModule(LightningModule):
         weights = {name: weight for name, weight in weights.items() if weight > 0}
         self._objective = Objective(weights, rotation_weight, metric, adjust)
 
-        network = _network(depth, pretrained, resolution, position, confidence)
-        encoder = encoder_of(network)
+        network = build_network(depth, pretrained, resolution, position, confidence)
+        encoder, trained = encoder_of(network), has_trained_encoder(network)
+        if freeze_encoder is None:  # Stored as decided: a resumed run's encoder counts as trained.
+            freeze_encoder = self.hparams["freeze_encoder"] = trained
+        if encoder_learning_rate is None:
+            self.hparams["encoder_learning_rate"] = learning_rate / (10 if trained else 1)
         if freeze_encoder:
             encoder.requires_grad_(False)
         frozen = freeze_encoder and lora_rank is None
@@ -145,6 +160,22 @@ class SimSyncModule(LightningModule):
             )
         self._features = FeatureCache(feature_cache_mb) if frozen and self._in_stages else None
         self._totals: dict[str, Tensor] = {}
+        self._store = NetworkStore()
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
+        """Lightning's, with the network taken from the checkpoint: nothing is fetched or imported.
+
+        A module of your own comes back as its graph. Pass one as `depth` to fill it instead.
+        """
+        if "depth" not in kwargs:
+            content = check_checkpoint(read_plain(checkpoint_path), checkpoint_path)
+            kwargs["depth"] = network = unpack(content[KEY], checkpoint_path)
+            kwargs |= {"lora_rank": None} if isinstance(network, Program) else {}
+        if isinstance(kwargs["depth"], nn.Module):
+            kwargs = AS_STORED | kwargs
+        kwargs = {"weights_only": True, "_instantiator": None} | kwargs
+        return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
 
     @property
     def network(self) -> Any:
@@ -194,8 +225,7 @@ class SimSyncModule(LightningModule):
         self._log_totals()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if can_pack(self.network):
-            checkpoint[KEY] = pack(self.network)  # It shares the state dict's storage.
+        checkpoint |= self._store.entries(self.network)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         state = checkpoint["state_dict"]
@@ -228,7 +258,9 @@ class SimSyncModule(LightningModule):
         self, batch: Batch, solve: bool
     ) -> tuple[dict[str, Tensor], dict[str, Tensor], Tensor, Tensor | None]:
         """The losses and the scores of a batch, and its z-depth and confidence [B, N, h, w]."""
-        maps, confidence, start_maps = self._predict_maps(batch)
+        outputs, start_maps = self._predict(batch)
+        maps, confidence = outputs["depth"], outputs.get("confidence")
+        self._check_finite(batch, maps, confidence)
         depth = self._usable_depth(batch, maps)
         start_depth = None if start_maps is None else self._usable_depth(batch, start_maps)
         estimate = self(batch, maps, confidence) if solve else None
@@ -246,34 +278,48 @@ class SimSyncModule(LightningModule):
             usable = usable & resize_masks(batch.masks, maps.shape[-2:])
         return to_depth(maps.where(usable, torch.nan), self.model.depth_kind).where(usable, 0)
 
-    def _predict_maps(self, batch: Batch) -> tuple[Tensor, Tensor | None, Tensor | None]:
-        """[B, N, h, w] the network's maps, its confidence, and the anchor's maps."""
-        images, features = batch.images.flatten(0, 1), None
+    def _predict(self, batch: Batch) -> tuple[Outputs, Tensor | None]:
+        """The network's outputs [B, N, ...], and the anchor's maps."""
+        lengths = [len(timestamps) for timestamps in batch.timestamps]
+        images, features = real_frames(batch.images, lengths), None
+        self._store.image_size = size = images.shape[-2], images.shape[-1]
         if self._features is not None and self.trainer.state.fn == "fit":
-            features = self._features(self.network.encode, images, list(chain(*batch.digests)))
+            digests = [d for clip, n in zip(batch.digests, lengths, strict=True) for d in clip[:n]]
+            features = self._features(self.network.encode, images, digests)
 
-        def run(network: Any, hidden: float = 0.0) -> tuple[Tensor, Tensor | None]:
+        def run(network: Any, hidden: float = 0.0) -> Outputs:
             if features is None and not hidden:
                 output = network(images / 255)
             else:
                 levels = features or network.encode(images)
                 if hidden:  # The same channels in every frame, so that the frames still agree.
                     levels = [f * dropout(torch.ones_like(f[0, :, :1, :1]), hidden) for f in levels]
-                output = network.decode(levels, images.shape[-2:])
-            maps, confidence = read_output(output, len(images))
-            frames = batch.present.shape
-            return maps.unflatten(0, frames), None if confidence is None else confidence.unflatten(
-                0, frames
-            )
+                output = network.decode(levels, size)
+            return as_clips(read_output(output, len(images)), lengths, batch.images.shape[1])
 
-        start_maps = None if self.anchor is None else run(self.anchor.eval())[0]
-        return *run(self.network, self.hparams["feature_dropout"] * self.training), start_maps
+        start_maps = None if self.anchor is None else run(self.anchor.eval())["depth"]
+        return run(self.network, self.hparams["feature_dropout"] * self.training), start_maps
+
+    def _check_finite(self, batch: Batch, maps: Tensor, confidence: Tensor | None) -> None:
+        """A diverged network has nothing left to compare, and so would have the best loss."""
+        finite = (maps if confidence is None else maps + 0 * confidence.mean()).isfinite()
+        if finite.all():
+            return
+        if not (finite.flatten(2).any(2) & batch.present).any():
+            raise SimSyncError(
+                f"The depth network returned only NaN or infinity for {', '.join(batch.names)}: it "
+                "has diverged. Start again from an earlier checkpoint, with a lower "
+                "model.learning_rate."
+            )
+        warnings.warn(NOT_FINITE, SimSyncWarning, stacklevel=2)
+        shield_weights(self.network, maps)
 
     def _evaluate(self, split: str, batch: Batch, index: int) -> None:
         # Every rank must log the same names, so this cannot depend on the batch at hand.
         data = getattr(self.trainer, "datamodule", None)
         solve = getattr(data, "clip_length", 2) > 1
         terms, scores, depth, confidence = self._step(batch, solve)
+        scores |= depth_errors(batch, depth, getattr(data, "max_depth", None))
         per_clip = {name: term.expand(len(batch.names)) for name, term in terms.items()}
         for name, values in (per_clip | scores).items():
             total = torch.stack([values.float().nansum(), (~values.isnan()).sum()])
@@ -291,27 +337,3 @@ class SimSyncModule(LightningModule):
             value, count = self.trainer.strategy.reduce(total.clone(), reduce_op="sum")
             if count > 0:
                 self.log(name, value / count, sync_dist=True)
-
-
-def _network(
-    depth: str | nn.Module,
-    pretrained: bool,
-    resolution: int | None,
-    position: bool,
-    confidence: bool,
-) -> Any:
-    if isinstance(depth, str):
-        return load_depth(
-            depth,
-            pretrained=pretrained,
-            resolution=resolution,
-            position=position,
-            confidence=confidence,
-        )
-    if confidence or position or resolution is not None or not pretrained:
-        raise SimSyncError(
-            "model.pretrained, resolution, position and confidence shape a network that is loaded "
-            "by name. With a module of your own, leave them at their defaults. It may return "
-            '{"depth": ..., "confidence": ...} itself.'
-        )
-    return depth

@@ -11,17 +11,14 @@ WARM_UP_SHARE = 0.05
 
 
 def adamw(
-    network: nn.Module, rate: float, encoder_rate: float | None, weight_decay: float, steps: float
+    network: nn.Module, rate: float, encoder_rate: float, weight_decay: float, steps: float
 ) -> OptimizerLRScheduler:
-    """For the weights that train. Those of `network.encoder` get a tenth of the rate by default."""
+    """For the weights that train. Those of `network.encoder` have a rate of their own."""
     in_encoder = set(encoder_of(network).parameters())
     trained = [weight for weight in network.parameters() if weight.requires_grad]
     groups: list[dict[str, Any]] = [
         {"params": [weight for weight in trained if weight not in in_encoder], "lr": rate},
-        {
-            "params": [weight for weight in trained if weight in in_encoder],
-            "lr": rate / 10 if encoder_rate is None else encoder_rate,
-        },
+        {"params": [weight for weight in trained if weight in in_encoder], "lr": encoder_rate},
     ]
     optimiser = torch.optim.AdamW(groups, weight_decay=weight_decay)
 

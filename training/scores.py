@@ -1,5 +1,7 @@
 """What is logged of a batch: errors against the references, and pictures of depth."""
 
+import math
+
 import matplotlib
 import torch
 from torch import Tensor
@@ -7,10 +9,12 @@ from torch.nn.functional import interpolate
 
 from simsync_torch import metrics
 from simsync_torch.geometry.lifting import has_depth
+from simsync_torch.robust.portable import masked_median
 from simsync_torch.sync.solution import Solution
 from simsync_training.clips import Batch
 
 PICTURED_CLIPS = 4
+DELTA = 1.25  # δₙ is the share of pixels within this ratio to the nth power, by convention.
 
 
 @torch.no_grad()
@@ -30,6 +34,34 @@ def score(batch: Batch, depth: Tensor, solution: Solution | None) -> dict[str, T
         "solved": solution.solved.float().where(batch.present, torch.nan),
         "certified": solution.certificate.certified.float(),
     }
+
+
+@torch.no_grad()
+def depth_errors(batch: Batch, depth: Tensor, cap: float | None) -> dict[str, Tensor]:
+    """Eigen et al.'s seven measures [B, N], under each map's median scale and "_unscaled".
+
+    Pixels whose reference lies beyond `cap` are left out, and the depth is clipped to it.
+    """
+    truth = batch.true_depth.float()
+    maps = interpolate(depth.float(), truth.shape[-2:], mode="nearest-exact").flatten(2)
+    truth, cap = truth.flatten(2), cap or torch.inf
+    valid = has_depth(maps) & has_depth(truth) & (truth <= cap) & batch.present[..., None]
+    scale = masked_median(truth, valid) / masked_median(maps, valid)
+    errors = {}
+    for suffix, found in (("", scale * maps), ("_unscaled", maps)):
+        found = found.clamp(max=cap)
+        offset, log_ratio = found - truth, (found / truth).log()
+        by_pixel = {
+            "abs_rel": offset.abs() / truth,
+            "sq_rel": offset.square() / truth,
+            "rmse": offset.square(),
+            "rmse_log": log_ratio.square(),
+            **{f"delta{n}": log_ratio.abs() < n * math.log(DELTA) for n in (1, 2, 3)},
+        }
+        for name, values in by_pixel.items():
+            mean = values.float().where(valid, torch.nan).nanmean(-1)
+            errors[name + suffix] = mean.sqrt() if name.startswith("rmse") else mean
+    return errors
 
 
 @torch.no_grad()
