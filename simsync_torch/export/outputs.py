@@ -13,6 +13,7 @@ from simsync_torch.export.depth_maps import save_depth_maps
 from simsync_torch.export.images import Placed, needs_export, place_images
 from simsync_torch.export.polish import PolishError, bundle_adjust
 from simsync_torch.export.report import describe, describe_model
+from simsync_torch.export.surfaces import build_surfaces
 from simsync_torch.geometry.camera import Camera
 from simsync_torch.io.formats.colmap import write_colmap
 from simsync_torch.io.formats.nerfstudio import COEFFICIENTS, write_transforms
@@ -20,11 +21,12 @@ from simsync_torch.io.formats.ply import write_ply
 from simsync_torch.io.formats.report import write_report
 from simsync_torch.io.formats.trajectory import write_trajectory
 from simsync_torch.progress import Progress, silent
-from simsync_torch.scene.cloud import stack_clouds
 from simsync_torch.scene.reconstruction import Reconstruction
 from simsync_torch.scene.recording import Recording
-from simsync_torch.scene.sparse import Cloud, SparseModel
+from simsync_torch.scene.sparse import SparseModel
 from simsync_torch.scene.tracks import build_model
+from simsync_torch.surface.cloud import scene_cloud
+from simsync_torch.surface.points import Cloud
 
 _NOTICED_OFFSET = 0.005  # Of the longer side: at a usual focal length, a third of a degree.
 
@@ -90,7 +92,8 @@ def write_outputs(
         seconds["polish"] = time.perf_counter() - start
         start += seconds["polish"]
 
-    cloud = stack_clouds(reconstruction, model)
+    surfaces = build_surfaces(reconstruction, model, mesh, progress)
+    cloud, notices = surfaces.cloud, notices + surfaces.notices
     solved = np.flatnonzero(reconstruction.solved).tolist()
     timestamps = np.array([reconstruction.frames[i].timestamp for i in solved])
     with folder.staged_output(out) as stage:
@@ -100,8 +103,8 @@ def write_outputs(
         placed = place_images(reconstruction, model, stage, out, undistort, progress)
         write_colmap(stage / folder.MODEL, placed.model)
         write_ply(stage / folder.CLOUD, cloud.points, cloud.colours)
-        if mesh:
-            notices.append(f"No {folder.MESH} was written: meshing is not built yet.")
+        if (shape := surfaces.mesh) is not None:
+            write_ply(stage / folder.MESH, shape.vertices, shape.colours, shape.faces)
         maps = save_depth_maps(reconstruction, placed, stage, progress) if save_depth else []
         if maps and reconstruction.read_depth is None:
             notices.append("This run had no dense depth, so the saved maps hold only its points.")
@@ -109,7 +112,7 @@ def write_outputs(
             stage / folder.TRANSFORMS, placed.model, placed.folder or Path(), folder.CLOUD, maps
         )
         if polished:  # The picture bears the certificate, so it shows the certified poses.
-            cloud = stack_clouds(reconstruction, replace(model, poses=reconstruction.poses[solved]))
+            cloud = scene_cloud(reconstruction)
         draw_overview(stage / folder.OVERVIEW, reconstruction, cloud)
         notices += _camera_notices(placed, has_images)
         seconds["export"] = time.perf_counter() - start
@@ -127,9 +130,7 @@ def _write_unsolved(reconstruction: Reconstruction, out: Path) -> list[str]:
         name = folder.UNSOLVED_REPORT if earlier else folder.REPORT
         write_report(stage / name, describe(reconstruction, []))
         if not earlier:
-            nothing = np.empty((0, 3))
-            cloud = Cloud(nothing, nothing.astype(np.uint8), nothing)
-            draw_overview(stage / folder.OVERVIEW, reconstruction, cloud)
+            draw_overview(stage / folder.OVERVIEW, reconstruction, Cloud.empty())
     return [f"The earlier result in {out} was kept. This run's report is {name}."] * earlier
 
 

@@ -1,7 +1,8 @@
-"""overview.png: the verdict and its reasons, then cloud, trajectory, graph and scales."""
+"""overview.png: the verdict and its reasons, the scene, then trajectory, graph and scales."""
 
 import math
 import textwrap
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -13,15 +14,18 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from simsync_torch.plots import style, views
-from simsync_torch.scene.cloud import stack_clouds
+from simsync_torch.errors import SimSyncError
+from simsync_torch.plots import style
+from simsync_torch.plots.render import opening_view
+from simsync_torch.plots.scene import draw_depth, draw_image, draw_perspective, draw_plan
 from simsync_torch.scene.reconstruction import Reconstruction
-from simsync_torch.scene.sparse import Cloud
-from simsync_torch.scene.tracks import build_model
+from simsync_torch.surface.cloud import scene_cloud
+from simsync_torch.surface.points import Cloud
 from simsync_torch.sync.solution import Certificate
 
 _GRAPH_CELLS = 200  # More frames than this share cells, so that one edge stays visible.
 _MOST_REASONS, _LINE_LETTERS, _LINE_INCHES = 5, 140, 0.26
+_SCENE_INCHES = 5.8
 
 
 def draw_overview(path: Path, scene: Reconstruction, cloud: Cloud) -> None:
@@ -30,44 +34,51 @@ def draw_overview(path: Path, scene: Reconstruction, cloud: Cloud) -> None:
 
 def overview_png(scene: Reconstruction) -> bytes:
     """The picture of a result that has not been written."""
-    nothing = np.empty((0, 3))
-    cloud = Cloud(nothing, nothing.astype(np.uint8), nothing)
-    if scene.solved.any():
-        cloud = stack_clouds(scene, build_model(scene))
-    return style.as_png(_overview(scene, cloud))
+    return style.as_png(_overview(scene, scene_cloud(scene)))
 
 
 def _overview(scene: Reconstruction, cloud: Cloud) -> Figure:
     poses = scene.poses[scene.solved]
     verdict, colour, lines = _verdict(scene)
-    height = 9.4 + _LINE_INCHES * len(lines)
+    top = 1.8 + _LINE_INCHES * len(lines)
+    lower = top + (_SCENE_INCHES + 0.6 if len(poses) else 0)
     name = Path(str(scene.settings.get("input", ""))).resolve().name
-    figure = style.new_figure(name, _facts(scene), (16, height))
+    figure = style.new_figure(name, _facts(scene), (16, lower + 3.7))
     _draw_verdict(figure, verdict, colour, lines)
+    above = style.place_panel(figure, (0.7, lower, 4.7, 2.9), "From above")
     if len(poses):
-        style.write(figure, 0.025, height - 0.16, _proof(scene.certificate), color=style.MUTED)
-
-    def add(box: style.Box, title: str, x_label: str = "") -> Axes:
-        """A panel in the 16 by 9 inches that lie above the footnote."""
-        left, bottom, width, tall = box
-        box = left, (9 * bottom + 0.1) / height, width, 9 * tall / height
-        return style.add_panel(figure, box, title, x_label)
-
-    panel = add((0.025, 0.06, 0.525, 0.77), "Cloud and cameras")
-    above = add((0.592, 0.5, 0.1706, 0.33), "Trajectory from above")
-    if len(poses):
-        views.draw_scene(panel, poses, cloud.points, cloud.colours, cloud.seen_from)
-        plan = poses[:, :3, 3] @ views.level_axes(poses)[[0, 2]].T
-        views.draw_path(above, plan)
-        views.frame_equally(above, plan)
+        _draw_scene(figure, top, scene, cloud)
+        draw_plan(above, poses, cloud)
+        style.write(figure, 0.025, lower + 3.55, _proof(scene.certificate), color=style.MUTED)
     else:
-        panel.set(xticks=[], yticks=[])
         above.set(xticks=[], yticks=[])
-    _draw_graph(add((0.8, 0.5, 0.178, 0.33), "Graph", "frame"), scene)
-    _draw_scales(add((0.592, 0.275, 0.386, 0.135), "Depth scale"), scene)
-    support = add((0.592, 0.06, 0.386, 0.135), "Inlier matches", "frame")
+    _draw_graph(style.place_panel(figure, (6.0, lower, 3.3, 2.9), "Graph", "frame"), scene)
+    _draw_scales(style.place_panel(figure, (10.1, lower, 5.55, 1.15), "Depth scale"), scene)
+    support = style.place_panel(figure, (10.1, lower + 1.75, 5.55, 1.15), "Inlier matches", "frame")
     _draw_support(support, scene)
     return figure
+
+
+def _draw_scene(figure: Figure, top: float, scene: Reconstruction, cloud: Cloud) -> None:
+    """The cloud from near one of the frames, and that frame with its depth."""
+    frames = list(scene.dense_frames) or np.flatnonzero(scene.solved).tolist()
+    cameras = [camera for i in frames if (camera := scene.frames[i].camera)]
+    fields = np.array([(c.width / c.fx / 2, c.height / c.fy / 2) for c in cameras])
+    row, eye = opening_view(scene.poses[frames], fields, cloud.points)
+    index, image = frames[row], None
+    with suppress(SimSyncError):  # The input may be gone by the time that a result is shown.
+        image = scene.recording.image(index) if scene.recording else None
+    box = 0.4, top, 15.25 if image is None else 9.3, _SCENE_INCHES
+    panel = style.place_panel(figure, box, f"{len(cloud):,} points, from behind frame {index}")
+    draw_perspective(panel, cloud, eye)
+    if image is None:
+        return
+    aspect = image.shape[1] / image.shape[0]
+    width = min(5.55, 2.65 * aspect) if aspect > 1 else min(2.7, _SCENE_INCHES * aspect)
+    left, down = (10.1, top + width / aspect + 0.45) if aspect > 1 else (10.25 + width, top)
+    size = width, width / aspect
+    draw_image(style.place_panel(figure, (10.1, top, *size), f"Frame {index}"), image)
+    draw_depth(style.place_panel(figure, (left, down, *size), "Its depth"), scene, index)
 
 
 def _verdict(scene: Reconstruction) -> tuple[str, str, list[str]]:

@@ -10,7 +10,8 @@ import numpy as np
 from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.colors import LinearSegmentedColormap, LogNorm
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
@@ -85,8 +86,9 @@ def show_depth(axes: Axes, depth: NDArray[Any], like: NDArray[Any] | None = None
     return show_map(axes, np.where(depth > 0, depth, np.nan), cmap="turbo_r", norm=norm)
 
 
-def add_key(axes: Axes, shown: AxesImage, label: str = "{x:.3g}") -> None:
+def add_key(axes: Axes, shown: ScalarMappable, label: str = "{x:.3g}") -> None:
     """A colour bar under a map, marked at its ends and its middle."""
+    assert isinstance(shown.norm, Normalize)
     marks = shown.norm.inverse(np.array([0, 0.5, 1]))
     bar = axes.inset_axes((0.2, -0.05, 0.6, 0.025))
     key = axes.figure.colorbar(shown, bar, orientation="horizontal", ticks=marks, format=label)

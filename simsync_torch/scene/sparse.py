@@ -10,15 +10,6 @@ from simsync_torch.geometry.camera import Camera
 
 
 @dataclass(frozen=True)
-class Cloud:
-    """Coloured points in the world frame."""
-
-    points: NDArray[np.float64]  # [P, 3]
-    colours: NDArray[np.uint8]  # [P, 3]
-    seen_from: NDArray[np.float64]  # [P, 3] the centre of the camera that saw each
-
-
-@dataclass(frozen=True)
 class SparseModel:
     """N posed images and P points, tied by O observations.
 

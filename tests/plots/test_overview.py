@@ -5,9 +5,10 @@ import pytest
 import torch
 
 import simsync_torch as ss
-from simsync_torch.plots import overview, style, views
-from simsync_torch.scene.cloud import stack_clouds
-from simsync_torch.scene.tracks import build_model
+from simsync_torch.plots import overview, style
+from simsync_torch.plots.scene import draw_plan
+from simsync_torch.surface.cloud import scene_cloud
+from simsync_torch.surface.points import Cloud
 from simsync_torch.synthetic.files import write_room
 from support.reconstructions import disturbed, make_reconstruction, true_points
 
@@ -25,7 +26,8 @@ def test_sky_does_not_widen_the_view_even_if_it_is_most_of_the_cloud():
     def width(points):
         axes = style.add_panel(style.new_figure("", ""), (0, 0, 0.5, 0.5), "")
         poses = disturbed(np.tile(np.eye(4), (5, 1, 1)), 0.05)
-        views.draw_scene(axes, poses, points, np.zeros(points.shape, np.uint8), 0 * points)
+        black = np.zeros(points.shape, np.uint8)
+        draw_plan(axes, poses, Cloud(points, black, 0 * points, np.ones(len(points))))
         return np.ptp(axes.get_xlim())
 
     scene, sky = true_points(400), 100 * true_points(600)
@@ -34,8 +36,7 @@ def test_sky_does_not_widen_the_view_even_if_it_is_most_of_the_cloud():
 
 def words(scene):
     """The overview's own lines of text, from top to bottom."""
-    cloud = stack_clouds(scene, build_model(scene))
-    figure = overview._overview(scene, cloud)
+    figure = overview._overview(scene, scene_cloud(scene))
     style.as_png(figure)
     assert all(text.get_window_extent().x1 < figure.bbox.x1 for text in figure.texts)
     return sorted(figure.texts, key=lambda text: -text.get_position()[1])

@@ -2,8 +2,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from simsync_torch.scene import cloud
 from simsync_torch.scene.tracks import build_model
+from simsync_torch.surface import stacking
 from support.reconstructions import make_reconstruction, true_points
 
 
@@ -62,14 +62,14 @@ def test_a_still_camera_places_its_points_by_depth():
 def test_clouds_are_stacked_with_their_scales_and_thinned(monkeypatch):
     reconstruction = make_reconstruction()
     model = build_model(reconstruction)
-    stacked = cloud.stack_clouds(reconstruction, model)
+    stacked = stacking.stack_clouds(reconstruction, model)
     np.testing.assert_allclose(stacked.points, true_points(), atol=1e-5)
-    monkeypatch.setattr(cloud, "MAX_POINTS", 25)
-    assert len(cloud.stack_clouds(reconstruction, model).points) == 25
+    monkeypatch.setattr(stacking, "MAX_POINTS", 25)
+    assert len(stacking.stack_clouds(reconstruction, model).points) == 25
 
 
 def test_without_depth_maps_the_cloud_is_the_models_points():
     reconstruction = make_reconstruction()
     views = [replace(view, cloud=view.cloud[:0]) for view in reconstruction.views]
     model = build_model(reconstruction)
-    assert len(cloud.stack_clouds(replace(reconstruction, views=views), model).points) == 60
+    assert len(stacking.stack_clouds(replace(reconstruction, views=views), model).points) == 60

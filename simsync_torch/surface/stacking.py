@@ -1,10 +1,11 @@
-"""The frames' depth clouds, stacked in the world and thinned."""
+"""The cloud of a run without dense maps: the samples that it kept of each frame's depth."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from simsync_torch.scene.reconstruction import Reconstruction
-from simsync_torch.scene.sparse import Cloud, SparseModel
+from simsync_torch.scene.sparse import SparseModel
+from simsync_torch.surface.grid import keys_at
+from simsync_torch.surface.points import Cloud
 
 MAX_POINTS = 400_000
 _MAX_STACKED = 1_000_000
@@ -18,7 +19,9 @@ def stack_clouds(reconstruction: Reconstruction, model: SparseModel) -> Cloud:
     total = sum(len(view.cloud) for view in views)
     if not total:
         first = np.unique(model.point, return_index=True)[1]
-        return Cloud(model.points, model.colours, model.poses[model.frame[first], :3, 3])
+        seen_from = model.poses[model.frame[first], :3, 3]
+        widths = np.linalg.norm(model.points - seen_from, axis=1) / _VOXELS_PER_DEPTH
+        return Cloud(model.points, model.colours, seen_from, widths)
 
     # Random choices, since every n-th point of a pixel grid makes stripes.
     rng = np.random.default_rng(0)
@@ -33,14 +36,10 @@ def stack_clouds(reconstruction: Reconstruction, model: SparseModel) -> Cloud:
         depths.append(local[:, 2])
     frame = np.repeat(np.arange(len(views)), [len(part) for part in points])
     stacked = np.concatenate(points)
-    kept = _one_per_voxel(stacked, float(np.median(np.concatenate(depths))) / _VOXELS_PER_DEPTH)
+    size = float(np.median(np.concatenate(depths))) / _VOXELS_PER_DEPTH
+    kept = np.unique(keys_at(stacked, size), return_index=True)[1]
     if len(kept) > MAX_POINTS:
         kept = rng.choice(kept, MAX_POINTS, replace=False)
     kept.sort()
-    return Cloud(stacked[kept], np.concatenate(colours)[kept], model.poses[frame[kept], :3, 3])
-
-
-def _one_per_voxel(points: NDArray[np.float64], size: float) -> NDArray[np.int64]:
-    # Cells wrap around after 2²¹, which lets one integer name a voxel.
-    cells = np.floor(points / size).astype(np.int64) & (2**21 - 1)
-    return np.unique(cells @ [2**42, 2**21, 1], return_index=True)[1]
+    seen_from = model.poses[frame[kept], :3, 3]
+    return Cloud(stacked[kept], np.concatenate(colours)[kept], seen_from, np.full(len(kept), size))

@@ -1,0 +1,80 @@
+import tracemalloc
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+from scipy.spatial import KDTree
+
+from simsync_torch.surface.cloud import scene_cloud
+from simsync_torch.surface.points import Cloud, gather
+from support.ball import BLUE, CAMERA, RED, WALL, dense_scene, distance_to_surface, trace
+from support.reconstructions import true_points
+
+LENSES = {
+    "pinhole": CAMERA,
+    "distorted": replace(CAMERA, distortion=(-0.2, 0.03, 0.0, 0.0)),
+    "fisheye": replace(CAMERA, fx=120.0, fy=120.0, fisheye=True),
+}
+
+
+@pytest.mark.parametrize("lens", LENSES)
+def test_the_cloud_lies_on_the_surfaces_in_their_colours(lens):
+    cloud = scene_cloud(dense_scene(camera=LENSES[lens]))
+    assert len(cloud) > 15_000
+    assert np.quantile(distance_to_surface(cloud.points), 0.95) < 0.02
+    expected = np.where(cloud.points[:, 2:] > WALL - 0.2, BLUE, RED)
+    assert (abs(cloud.colours - expected).max(1) < 10).mean() > 0.99
+
+
+def test_maps_that_disagree_a_little_give_one_wall_and_not_several():
+    scene = dense_scene(spoil=lambda i, _, depth: depth * (1.01 if i % 2 else 0.99))
+    points = scene_cloud(scene).points
+    wall = points[(points[:, 2] > WALL - 0.2) & (abs(points[:, :2]) < 1.2).all(1)]
+    assert np.median(abs(wall[:, 2] - WALL)) < 0.01  # Each map is 0.04 off.
+    assert len(points) < 2.5 * CAMERA.width * CAMERA.height  # Of eight maps.
+
+
+def test_what_passes_by_leaves_no_trail():
+    def with_passer(index, pose, depth):
+        passer, hit = trace(CAMERA, pose, np.array([0.25 * index - 0.9, 0.7, 2.6]), 0.15)
+        return np.where(hit, passer, depth)
+
+    assert distance_to_surface(scene_cloud(dense_scene(spoil=with_passer)).points).max() < 0.1
+
+
+def test_blurred_edges_leave_no_streaks():
+    scene = dense_scene(2, spoil=lambda _, __, depth: cv2.blur(depth, (3, 3)))
+    assert distance_to_surface(scene_cloud(scene).points).max() < 0.1
+
+
+def test_depth_that_is_not_confirmed_stays_out():
+    scene = dense_scene()
+    scene = replace(scene, read_confirmed=lambda i: scene.depth_map(i) < 3)
+    assert scene_cloud(scene).points[:, 2].max() < WALL - 0.2
+
+
+def test_without_confirmed_depth_the_cloud_is_what_the_run_kept():
+    cloud = scene_cloud(dense_scene(spoil=lambda _, __, depth: 0 * depth))
+    assert KDTree(true_points()).query(cloud.points)[0].max() < 1e-4
+
+
+def test_gathering_covers_everything_in_bounded_memory():
+    def strips(count):
+        rng = np.random.default_rng(0)
+        for x in range(count):
+            points = rng.random((2000, 3)) * [1, 4, 0] + [x, 0, 0]
+            yield Cloud(points, np.full((2000, 3), x, np.uint8), 0 * points, np.full(2000, 0.01))
+
+    def peak(count):
+        tracemalloc.start()
+        try:
+            return gather(strips(count), 5000), tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    (_, short), (cloud, long) = peak(10), peak(100)
+    assert long < 1.3 * short
+    assert 2500 < len(cloud) <= 5000
+    assert np.histogram(cloud.points[:, 0], 10, (0, 100))[0].min() > len(cloud) / 13
+    assert abs(cloud.colours[:, 0] - cloud.points[:, 0] + 0.5).max() < 1
