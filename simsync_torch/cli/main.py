@@ -6,12 +6,12 @@ from importlib.metadata import version
 
 from rich.console import Console
 
-from simsync_torch.cli import demo, evaluate, run, view
+from simsync_torch.cli import batch, demo, evaluate, run, view
 from simsync_torch.cli.pipes import ignoring_closed_pipes
 from simsync_torch.cli.terminal import learn_flags, say, warnings_as_notices
 from simsync_torch.errors import SimSyncError
 
-COMMANDS = {"run": run, "view": view, "eval": evaluate, "demo": demo}
+COMMANDS = {"run": run, "batch": batch, "view": view, "eval": evaluate, "demo": demo}
 BAD_INPUT, INTERRUPTED = 2, 130
 
 

@@ -64,6 +64,11 @@ _FLAGS: dict[str, dict[str, tuple[Any, str, str]]] = {
 def add_arguments(parser: ArgumentParser) -> None:
     about = "a folder of images, a video, a data set or scan, or a BAL file"
     parser.add_argument("input", type=Path, metavar="INPUT", help=about)
+    add_options(parser)
+
+
+def add_options(parser: ArgumentParser) -> None:
+    """The flags, which `simsync batch` takes too."""
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="where results go")
     parser.add_argument("--polish", action="store_true", help="add a bundle adjustment by pycolmap")
     parser.add_argument("--undistort", action="store_true", help="write centred pinhole images")

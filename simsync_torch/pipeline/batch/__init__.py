@@ -1,0 +1,1 @@
+"""`simsync batch`: many inputs, unattended. Only `job.py`, in a worker, imports PyTorch."""
