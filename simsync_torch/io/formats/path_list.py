@@ -1,6 +1,7 @@
 """A list of inputs: a path on each line, or a column of paths in a table."""
 
 import csv
+import os
 import re
 from pathlib import Path
 
@@ -27,15 +28,16 @@ def read_path_list(path: Path) -> list[str]:
             continue
         rows = [_cells(line, separator) for separator in _SEPARATORS]
         cells = max(rows, key=len)
-        chosen = [row[column or 0] for row in rows if len(row) > (column or 0)]
+        heading = _heading(cells) if column is None and not any_found else None
+        chosen = [row[column or 0] for row in rows if len(row) > (column or 0) and heading is None]
         readings = filter(None, (line, text, text.strip(_QUOTES), *chosen, _uncommented(text)))
         if found := next(filter(None, (_locate(name, path.parent) for name in readings)), None):
             paths.append(found)
             any_found = True
         elif text.lstrip(_QUOTES).startswith("#") or re.fullmatch("sep=.", text):
             continue
-        elif column is None and not any_found and (named := _heading(cells)) is not None:
-            column = named
+        elif heading is not None:
+            column = heading
             paths = [name for name in paths if Path(name).suffix or "/" in name]  # Not titles.
         elif column is None or column >= len(cells):
             paths.append(text.rstrip("".join(_SEPARATORS)).strip(_QUOTES))
@@ -63,7 +65,7 @@ def _uncommented(text: str) -> str:
 
 
 def _locate(name: str, home: Path) -> str | None:
-    for spelling in spellings(name):
+    for spelling in (*spellings(name), os.fsdecode(name.encode())):  # The last, in a C locale.
         for path in (spelling, str(home / spelling), _at_home(spelling)):
             if exists(path):
                 return path
