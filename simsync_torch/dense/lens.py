@@ -1,5 +1,6 @@
 """Cameras as tensors, in the coordinates of `grid_sample`, which hold at every resolution."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -37,11 +38,12 @@ class Lens:
         return Lens((focal / half).float(), ((intrinsics[:, :2, 2] + 0.5) / half - 1).float())
 
     @staticmethod
-    def of(camera: Camera, device: torch.device) -> "Lens":
-        """A batch of one."""
-        matrix = torch.tensor(camera.matrix[None], dtype=torch.float32, device=device)
-        plain = Lens.pinhole(matrix, (camera.height, camera.width))
-        return Lens(plain.focal, plain.centre, camera if camera.distortion else None)
+    def of(cameras: Sequence[Camera], device: torch.device) -> "Lens":
+        """Pinholes, or one distorted camera several times."""
+        # An image of 2×2 pixels differs from these coordinates by a shift alone.
+        small = np.array([camera.resized(2, 2).matrix for camera in cameras], np.float32)
+        plain = Lens.pinhole(torch.from_numpy(small).to(device), (2, 2))
+        return Lens(plain.focal, plain.centre, cameras[0] if cameras[0].distortion else None)
 
     def focal_px(self, size: Size) -> Tensor:
         """[B] the focal length in the pixels of a map of that size."""
@@ -50,7 +52,8 @@ class Lens:
     def rays(self, size: Size) -> Tensor:
         """[B, 3, h, w] the point at z = 1 that each pixel sees; NaN where the lens has none."""
         if self.distorted is not None:
-            return _distorted_rays(self.distorted, size, self.focal.device)
+            rays = _distorted_rays(self.distorted, size, self.focal.device)
+            return rays.expand(len(self.focal), -1, -1, -1)
         y, x = ((2 * torch.arange(n, device=self.focal.device) + 1) / n - 1 for n in size)
         grid = torch.stack(torch.meshgrid(x, y, indexing="xy"))
         xy = (grid - self.centre[..., None, None]) / self.focal[..., None, None]

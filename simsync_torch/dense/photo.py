@@ -9,7 +9,7 @@ from simsync_torch.dense.filters import blocks, extend, resize, window
 from simsync_torch.dense.views import Transfer, Views, framed, sample
 
 NOISE = 1 / 255  # A window with less contrast than this correlates with nothing.
-UNSEEN, UNSEEN_WEIGHT = 0.3, 0.3  # The correlation assumed of a window that no source sees.
+UNSEEN, UNSEEN_WEIGHT = 0.1, 0.3  # The correlation assumed of a window that no source sees.
 BEST_SHARE = 0.25  # The best source's extra say, which lets a point be hidden from the others.
 _CACHED = 1 << 17  # On a CPU, this many samples at a time stay in a core's own cache.
 
@@ -17,12 +17,13 @@ _CACHED = 1 << 17  # On a CPU, this many samples at a time stay in a core's own 
 class PhotoCost:
     """1 − NCC between windows of the reference and of its sources, warped by a whole map.
 
-    A window follows the map, so it lies on a slanted surface as well as the map does.
+    A window is 3×3 pixels of the map, each of `stride`×`stride` pixels of the images. It follows
+    the map, so it lies on a slanted surface as well as the map does.
     """
 
-    def __init__(self, reference: Views, sources: Sequence[Views], radius: int, stride: int = 1):
-        self.image_size, self._radius, self._stride = reference.size, radius, stride
-        self._count = ((2 * radius + 1) * stride) ** 2
+    def __init__(self, reference: Views, sources: Sequence[Views], stride: int = 1) -> None:
+        self._size, self._stride = reference.size, stride
+        self._count = (3 * stride) ** 2
         rays = reference.lens.rays(reference.size)
         self._transfers = [Transfer.between(reference, source, rays) for source in sources]
         self._sources = [framed(source.grey - 0.5) for source in sources]
@@ -31,7 +32,6 @@ class PhotoCost:
         spread = self._sum(self._grey**2) - self._count * self._mean**2
         self._floor = self._count * NOISE**2
         self._weight = (spread + self._floor).rsqrt()
-        self.contrast = extend((spread / self._count).clamp_min(0).sqrt(), radius)
 
     def __call__(self, inverse_depth: Tensor) -> Tensor:
         """[B, K, h, w] for K maps [B, K, h, w], or for K planes [B, K, 1, 1]."""
@@ -39,11 +39,11 @@ class PhotoCost:
         if inverse_depth.is_cpu:
             at_once = max(1, _CACHED // self._grey.numel())
         costs = [self._over_sources(maps) for maps in inverse_depth.split(at_once, 1)]
-        return extend(torch.cat(costs, 1), self._radius)
+        return extend(torch.cat(costs, 1), 1)
 
     def _over_sources(self, inverse_depth: Tensor) -> Tensor:
         if inverse_depth.shape[-1] > 1:
-            inverse_depth = resize(inverse_depth, self.image_size)
+            inverse_depth = resize(inverse_depth, self._size)
         scores = [
             self._correlation(sample(source, transfer.pixels(inverse_depth)))
             for source, transfer in zip(self._sources, self._transfers, strict=True)
@@ -64,4 +64,4 @@ class PhotoCost:
         return covariance.mul_(spread.add_(self._floor).rsqrt_()).mul_(self._weight)
 
     def _sum(self, maps: Tensor) -> Tensor:
-        return window(blocks(maps) if self._stride == 2 else maps, self._radius)
+        return window(blocks(maps) if self._stride == 2 else maps, 1)

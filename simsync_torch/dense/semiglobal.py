@@ -38,14 +38,9 @@ def best_label(costs: Tensor) -> Tensor:
     return costs.min(1, keepdim=True).indices
 
 
-def parabola(costs: Tensor, label: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Where the parabola through a label's cost and its neighbours' is least, within one label.
-
-    Returns:
-        The fractional label, the cost at `label`, and the second difference: [B, 1, h, w] each.
-    """
+def parabola(costs: Tensor, label: Tensor) -> Tensor:
+    """[B, 1, h, w] where the parabola through a label's cost and its neighbours' is least."""
     middle = label.clamp(1, costs.shape[1] - 2)
     below, here, above = (costs.gather(1, middle + offset) for offset in (-1, 0, 1))
-    curvature = below + above - 2 * here
-    vertex = middle + (below - above) / (2 * curvature.clamp_min(1e-6))
-    return vertex.clamp(label - 0.5, label + 0.5), costs.gather(1, label), curvature
+    vertex = middle + (below - above) / (2 * (below + above - 2 * here).clamp_min(1e-6))
+    return vertex.clamp(label - 0.5, label + 0.5)

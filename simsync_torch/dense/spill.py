@@ -6,7 +6,9 @@ import weakref
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 
 class Spill:
@@ -43,3 +45,21 @@ class Spill:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Spill, ({key: self[key] for key in self._places},)
+
+
+class SpilledMaps:
+    """Tensors of positive numbers, kept in 16 bits: to 0.03%, from 10⁻⁹ to 10⁹. Others are NaN."""
+
+    _STEPS = 1500  # to a unit of the natural logarithm
+    _NOTHING = -(1 << 15)
+
+    def __init__(self, device: torch.device) -> None:
+        self._codes, self._device = Spill(), device
+
+    def __setitem__(self, key: int, maps: Tensor) -> None:
+        codes = maps.log().mul_(self._STEPS).round_()
+        self._codes[key] = codes.where(codes.abs() < 1 << 15, self._NOTHING).short().cpu().numpy()
+
+    def __getitem__(self, key: int) -> Tensor:
+        codes = torch.from_numpy(self._codes[key]).to(self._device)
+        return (codes / self._STEPS).exp_().masked_fill_(codes == self._NOTHING, torch.nan)

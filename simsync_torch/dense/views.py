@@ -1,6 +1,5 @@
 """Posed images, and where one's pixels fall in another."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -27,15 +26,6 @@ class Views:
     @property
     def size(self) -> Size:
         return self.grey.shape[2], self.grey.shape[3]
-
-    @staticmethod
-    def stack(batches: Sequence["Views"]) -> "Views":
-        """Of one size and one distortion."""
-        if len(batches) == 1:
-            return batches[0]
-        parts = [(v.grey, v.poses, v.lens.focal, v.lens.centre) for v in batches]
-        grey, poses, focal, centre = map(torch.cat, zip(*parts, strict=True))
-        return Views(grey, Lens(focal, centre, batches[0].lens.distorted), poses)
 
     def halved(self) -> "Views":
         return replace(self, grey=halve(self.grey))
@@ -79,6 +69,10 @@ class Transfer:
         across = at[:, :1] * t[:, 1:2] - at[:, 1:2] * t[:, :1]
         turn = (x * x + y * y + across * across).sqrt_() / (at * at).sum(1, keepdim=True)
         return turn * self.lens.focal_px(size).view(-1, 1, 1, 1)
+
+    def push(self, inverse_depth: Tensor) -> Tensor:
+        """The inverse depth [B, 1, h, w] in the source of the points at ρ."""
+        return inverse_depth / (self.rotated[:, 2] + inverse_depth * self.translation[:, 2])
 
     def pull_back(self, inverse_depth: Tensor) -> Tensor:
         """The ρ [B, 1, h, w] at which each ray has the given inverse depth in the source."""

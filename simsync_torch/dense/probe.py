@@ -1,0 +1,96 @@
+"""Seeds for frames that come with poses and no tracks: a wide sweep on tiny images."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import adaptive_max_pool2d, interpolate
+
+from simsync_torch.dense.filters import blur
+from simsync_torch.dense.frames import Frames, batches
+from simsync_torch.dense.photo import PhotoCost
+from simsync_torch.dense.plan import SEEDS, Array, Indices, Layout
+from simsync_torch.dense.semiglobal import best_label
+from simsync_torch.dense.stereo import SWEEP_PRICES, smooth_costs
+from simsync_torch.dense.views import Views
+
+PIXELS = 3000
+PLANES = 48
+PARTNERS_DEG = 2.0, 2.0, 6.0, 6.0
+SCOUTS, SCOUTS_DEG = 6, (0.7, 2.0, 6.0, 18.0)
+TYPICAL_STEP = 0.04  # of the depth, from a frame to the nearest other
+LEAST_DISTINCTNESS = 0.2
+_GRID = round(SEEDS**0.5)
+
+
+def find_seeds(frames: Frames, poses: Array, clips: Indices, fields: Array) -> Layout:
+    """The layout of these cameras. The unit of the poses may be any.
+
+    A few frames of each clip scout three decades of depth. Then every frame searches round what
+    they found.
+    """
+    layout = Layout(poses, clips, fields, np.zeros((len(poses), SEEDS, 3)))
+    members = [np.flatnonzero(clips == clip) for clip in np.unique(clips[clips >= 0])]
+    depth, scouts = np.zeros(len(poses)), []
+    for own in members:
+        depth[own] = _usual_step(poses[own, :3, 3]) / TYPICAL_STEP
+        scouts += np.unique(own[np.linspace(0, len(own) - 1, SCOUTS).astype(int)]).tolist()
+    found = _probe(frames, layout, scouts, depth, 30, SCOUTS_DEG)[..., 2]
+    for own in members:
+        if (seen := found[own][found[own] > 0]).size:
+            depth[own] = np.median(seen)
+    posed = np.flatnonzero(clips >= 0).tolist()
+    return replace(layout, seeds=_probe(frames, layout, posed, depth, 8, PARTNERS_DEG))
+
+
+def _usual_step(centres: Array) -> float:
+    """The mean distance to the nearest camera that stands elsewhere, from a sample; else 0."""
+    distances = np.linalg.norm(centres[:: len(centres) // 64 + 1, None] - centres, axis=-1)
+    nearest = np.where(distances > 1e-3 * distances.max(), distances, np.inf).min(1)
+    return float(np.nan_to_num(nearest, posinf=0).mean())
+
+
+def _probe(
+    frames: Frames,
+    layout: Layout,
+    indices: Sequence[int],
+    depth: Array,
+    span: float,
+    angles_deg: Sequence[float],
+) -> Array:
+    """[N, P, 3] seeds for those frames, from depths within a factor `span` of their `depth` [N]."""
+    across = np.linspace(-0.8, 0.8, _GRID)
+    grid = np.stack(np.meshgrid(across, across), -1).reshape(-1, 2) * layout.fields[:, None]
+    wall = np.concatenate([grid, np.ones_like(grid[..., :1])], -1) * depth[:, None, None]
+    guess, posed = replace(layout, seeds=wall), np.flatnonzero(layout.clips >= 0)
+    partners = {i: others for i in indices if (others := guess.partners(i, posed, angles_deg))}
+    done, found = [], []
+    for batch, slots in batches(frames, partners, shrink=8):
+        views, *sources = (_tiny(frames.views(slot)) for slot in (batch, *slots))
+        planes = np.geomspace(1 / span, span, PLANES) / depth[batch, None]
+        found.append(_best_points(views, sources, torch.from_numpy(planes).to(views.grey)))
+        done += batch
+    seeds = np.zeros_like(wall)
+    if done:
+        seeds[done] = torch.cat(found).cpu().numpy()
+    return seeds
+
+
+def _tiny(views: Views) -> Views:
+    scale = min(1, (PIXELS / views.grey[0].numel()) ** 0.5)
+    size = [max(_GRID, round(length * scale)) for length in views.size]
+    return replace(views, grey=interpolate(views.grey, size, mode="area"))
+
+
+def _best_points(views: Views, sources: Sequence[Views], planes: Tensor) -> Tensor:
+    """[B, P, 3] the clearest match in each cell of a grid, among inverse depths [B, K]; or 0."""
+    costs = blur(PhotoCost(views, sources)(planes[..., None, None]), 1)
+    best = best_label(smooth_costs(costs, views.grey, *SWEEP_PRICES))
+    # What matches as well at the far end may be at infinity, or in the lens.
+    rival = torch.minimum(costs.mean(1, keepdim=True), costs[:, :1])
+    score, place = adaptive_max_pool2d(rival - costs.gather(1, best), _GRID, return_indices=True)
+    points = views.lens.rays(views.size).flatten(2) / planes.gather(1, best.flatten(1))[:, None]
+    points = points.gather(2, place.flatten(2).expand(-1, 3, -1)).nan_to_num(0)
+    return (points * (score.flatten(2) > LEAST_DISTINCTNESS)).mT
