@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from simsync_torch.depth.checkpoint import save_depth as save_depth
     from simsync_torch.depth.load import load_depth as load_depth
     from simsync_torch.matching.matches import Matches as Matches
+    from simsync_torch.model.dense_depth import dense_depth as dense_depth
     from simsync_torch.model.estimate import Estimate as Estimate
     from simsync_torch.model.simsync import SimSync as SimSync
     from simsync_torch.pipeline.reconstruct import Result as Result
@@ -35,6 +36,7 @@ else:
         "SimSync": "model.simsync",
         "Solution": "sync.solution",
         "SyncLayer": "sync.layer",
+        "dense_depth": "model.dense_depth",
         "load_depth": "depth.load",
         "reconstruct": "pipeline.reconstruct",
         "save_depth": "depth.checkpoint",

@@ -8,7 +8,7 @@ import pytest
 PUBLIC = {
     "simsync_torch": """
         Certificate Estimate Matches Quality Result SimSync SimSyncError SimSyncWarning
-        Solution SyncLayer load_depth losses matching reconstruct robust save_depth""",
+        Solution SyncLayer dense_depth load_depth losses matching reconstruct robust save_depth""",
     "simsync_torch.losses": """
         anchor_loss depth_loss pose_loss reprojection_loss triangulation_loss""",
     "simsync_torch.matching": """
