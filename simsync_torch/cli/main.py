@@ -10,12 +10,14 @@ from simsync_torch.cli import batch, demo, evaluate, run, view
 from simsync_torch.cli.pipes import ignoring_closed_pipes
 from simsync_torch.cli.terminal import learn_flags, say, warnings_as_notices
 from simsync_torch.errors import SimSyncError
+from simsync_torch.export.turns import sigterm_as_interrupt
 
 COMMANDS = {"run": run, "batch": batch, "view": view, "eval": evaluate, "demo": demo}
 BAD_INPUT, INTERRUPTED = 2, 130
 
 
 @ignoring_closed_pipes()
+@sigterm_as_interrupt()
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the `simsync` command, and return its exit status."""
     # No abbreviations: a flag added later could make one ambiguous, and break a user's script.

@@ -29,11 +29,14 @@ def save_depth_maps(
     Returns:
         The files relative to `stage`.
     """
-    solved, suffix = np.flatnonzero(reconstruction.solved).tolist(), ".png"
+    solved = np.flatnonzero(reconstruction.solved).tolist()
     names = [PurePosixPath(name) for name in placed.model.names]
     stems = [str(name.with_suffix("")) for name in names]
     if len({stem.casefold() for stem in stems}) < len(stems):
         stems = list(map(str, names))
+    # Brush takes any file of an image's name for that image, in whichever subfolder it lies.
+    clash = {f"{stem}.png".casefold() for stem in stems} & {str(n).casefold() for n in names}
+    suffix = ".depth.png" if clash else ".png"
     model, home = placed.model, stage / folder.DEPTH
     z, observations = model.points_in_cameras()[:, 2], model.observations_by_frame()
     for position, index in enumerate(progress(solved, "Saving depth", len(solved))):
@@ -44,9 +47,9 @@ def save_depth_maps(
         else:
             depth = np.nan_to_num(placed.like_image(position, camera, depth))
         values = depth / METRES_PER_DEPTH_UNIT
-        if suffix == ".png" and not _fits_16_bits(values):
+        if suffix != ".npy" and not _fits_16_bits(values):
+            _convert_to_arrays([home / stem for stem in stems[:position]], suffix)
             suffix = ".npy"
-            _convert_to_arrays([home / stem for stem in stems[:position]])
         _save(home / f"{stems[position]}{suffix}", values)
     pixels: Pixels = "undistorted" if placed.pinholes else "upright"
     SavedDepth(1 / METRES_PER_DEPTH_UNIT, "stored" if placed.turns else pixels).write(home)
@@ -77,7 +80,7 @@ def _save(path: Path, values: NDArray[np.float32]) -> None:
         Image.fromarray(np.rint(values).astype(np.uint16)).save(path, compress_level=1)
 
 
-def _convert_to_arrays(stems: list[Path]) -> None:
+def _convert_to_arrays(stems: list[Path], suffix: str) -> None:
     for stem in stems:
-        _save(Path(f"{stem}.npy"), read_map(Path(f"{stem}.png")))
-        Path(f"{stem}.png").unlink()
+        _save(Path(f"{stem}.npy"), read_map(Path(f"{stem}{suffix}")))
+        Path(f"{stem}{suffix}").unlink()

@@ -12,9 +12,11 @@ import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import product
 from pathlib import Path, PurePosixPath
 
 from simsync_torch.errors import SimSyncError
+from simsync_torch.export.turns import sigterm_as_interrupt, turn_at
 from simsync_torch.io.formats.report import INVENTORY
 
 FORMAT_VERSION = 1
@@ -30,6 +32,8 @@ MODEL = "sparse/0"
 TRANSFORMS = "transforms.json"
 IMAGES = "images"
 DEPTH = "depth_maps"  # Not "depth", which a later run beside the images would take for its input.
+MASKS, MASKS_ASIDE = "masks", "simsync/masks"  # Brush needs a folder of this name, at any depth.
+_WORK = ".simsync-"
 
 # Readers of a COLMAP model also pick up files that we do not write, and would mix them with
 # ours: rigs and frames, the text form, and the cloud that Gaussian splatting caches there.
@@ -48,6 +52,8 @@ RESULT_FILES = (
 def check_output_folder(path: Path, names: Iterable[str] = RESULT_FILES) -> None:
     """Refuse a folder that `names` cannot be written to. Nothing is created.
 
+    It waits for another writer to finish, and repairs what one that was killed has left.
+
     Args:
         path: the output folder, which need not exist.
         names: files relative to it. A name that ends in "/" claims a whole folder.
@@ -64,7 +70,10 @@ def check_output_folder(path: Path, names: Iterable[str] = RESULT_FILES) -> None
         # Permission bits do not show a read-only mount or a full disk; an attempt does.
         with tempfile.TemporaryFile(dir=nearest, buffering=0) as probe:
             probe.write(b"\0")
-        _refuse_foreign(path, names, _read_inventory(path))
+        if nearest == path:
+            with sigterm_as_interrupt(), turn_at(path):
+                _clear_work(path)
+                _refuse_foreign(path, names, _read_inventory(path))
 
 
 def holds_output(path: Path, name: str) -> bool:
@@ -79,7 +88,7 @@ def holds_output(path: Path, name: str) -> bool:
 def staged_output(path: Path, *, replace: bool = True) -> Iterator[Path]:
     """Yield an empty folder whose files move to `path` together when the block ends.
 
-    If the block or the move fails, `path` is left as it was.
+    If the block or the move fails, `path` is left as it was. Writers to one folder take turns.
 
     Args:
         replace: remove what is left of the earlier result, instead of adding to it.
@@ -87,19 +96,43 @@ def staged_output(path: Path, *, replace: bool = True) -> Iterator[Path]:
     path = Path(path)
     check_output_folder(path, ())
     created = [p for p in (path, *path.absolute().parents) if not p.exists()]
-    with _explained(path):
+    with sigterm_as_interrupt(), _explained(path):
         try:
-            path.mkdir(parents=True, exist_ok=True)
-            # Inside `path`, so that every move is a rename within one file system.
-            work = Path(tempfile.mkdtemp(prefix=".simsync-", dir=path))
-            try:
-                (work / "new").mkdir()
-                yield work / "new"
-                _commit(path, work / "new", work / "old", replace)
-            finally:
-                shutil.rmtree(work, ignore_errors=True)
+            with turn_at(path):
+                _clear_work(path)
+                try:
+                    # Inside `path`, so that every move is a rename within one file system.
+                    work = Path(tempfile.mkdtemp(prefix=_WORK, dir=path))
+                    (work / "new").mkdir()
+                    yield work / "new"
+                    _commit(path, work / "new", work / "old", replace)
+                finally:
+                    _clear_work(path)
         finally:
             _remove_if_empty(created)
+
+
+def _clear_work(path: Path) -> None:
+    """Remove the work folders, after taking from them whatever the result in `path` lacks.
+
+    The inventory says which result that is: the earlier one if its writer was stopped before the
+    new inventory arrived, and else the new one.
+    """
+    for work in path.glob(f"{_WORK}????????"):
+        if work.is_symlink() or not work.is_dir():
+            continue
+        if not {part.name for part in work.iterdir()} <= {"old", "new"}:
+            continue
+        if (work / "old" / INVENTORY).is_file() and not os.path.lexists(path / INVENTORY):
+            (work / "old" / INVENTORY).rename(path / INVENTORY)
+        inventory = _read_inventory(path)
+        for name, side in product(inventory, (work / "old", work / "new")):
+            lacking = not os.path.lexists(path / name) and not _blocked_parent(path, name)
+            if lacking and _is_ours(side, name, inventory):
+                _move_all([(side / name, path / name)])
+        emptied = _folders_of(_files_under(work / "old", work / "old"))
+        shutil.rmtree(work, ignore_errors=True)
+        _remove_if_empty(path / folder for folder in emptied)
 
 
 def _commit(path: Path, new: Path, old: Path, replace: bool) -> None:
@@ -120,8 +153,12 @@ def _commit(path: Path, new: Path, old: Path, replace: bool) -> None:
     try:
         _move_all(moves)
     finally:
-        folders = {p for name in (*leaving, *written) for p in Path(name).parents[:-1]}
-        _remove_if_empty(path / folder for folder in sorted(folders, reverse=True))
+        _remove_if_empty(path / folder for folder in _folders_of([*leaving, *written]))
+
+
+def _folders_of(names: Iterable[str]) -> list[Path]:
+    """The innermost first."""
+    return sorted({parent for name in names for parent in Path(name).parents[:-1]}, reverse=True)
 
 
 def _move_all(moves: list[tuple[Path, Path]]) -> None:

@@ -1,8 +1,8 @@
 """Turn a reconstruction into the files of the output folder."""
 
-import math
+import errno
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,13 +10,14 @@ import numpy as np
 from simsync_torch.errors import SimSyncError
 from simsync_torch.export import folder
 from simsync_torch.export.depth_maps import save_depth_maps
-from simsync_torch.export.images import Placed, needs_export, place_images
+from simsync_torch.export.images import needs_export, place_images
+from simsync_torch.export.masks import mask_folder, save_masks
 from simsync_torch.export.polish import PolishError, bundle_adjust
 from simsync_torch.export.report import describe, describe_model
-from simsync_torch.export.surfaces import build_surfaces
-from simsync_torch.geometry.camera import Camera
+from simsync_torch.export.surfaces import Surfaces, build_surfaces
+from simsync_torch.export.trainers import camera_notices
 from simsync_torch.io.formats.colmap import write_colmap
-from simsync_torch.io.formats.nerfstudio import COEFFICIENTS, write_transforms
+from simsync_torch.io.formats.nerfstudio import write_transforms
 from simsync_torch.io.formats.ply import write_ply
 from simsync_torch.io.formats.report import write_report
 from simsync_torch.io.formats.trajectory import write_trajectory
@@ -28,7 +29,8 @@ from simsync_torch.scene.tracks import build_model
 from simsync_torch.surface.cloud import scene_cloud
 from simsync_torch.surface.points import Cloud
 
-_NOTICED_OFFSET = 0.005  # Of the longer side: at a usual focal length, a third of a degree.
+_NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+_FEW_POINTS = 20_000
 
 
 def check_options(
@@ -47,7 +49,8 @@ def check_options(
 def check_destination(recording: Recording | None, out: Path) -> None:
     """Refuse, before the work, a folder that this recording's result cannot go to."""
     images = [f"{folder.IMAGES}/"] if needs_export(recording, out) else []
-    folder.check_output_folder(out, [*folder.RESULT_FILES, *images])
+    masks = [f"{mask_folder(recording, out)}/"] if recording and recording.has_masks else []
+    folder.check_output_folder(out, [*folder.RESULT_FILES, *images, *masks])
     if recording is None:
         return
     inputs = [path for path in (recording.source, recording.image_root) if path is not None]
@@ -76,50 +79,77 @@ def write_outputs(
     mesh: bool = False,
     progress: Progress = silent,
 ) -> list[str]:
-    """Write every output, or none, and return what the user should be told about them."""
-    from simsync_torch.plots.overview import draw_overview
+    """Write every output, or none, and return what the user should be told about them.
 
+    A disk that has room only for the poses gets those.
+    """
     has_images = reconstruction.recording is not None
     check_options(out, has_images, undistort=undistort, save_depth=save_depth, mesh=mesh)
     if not reconstruction.solved.any():
         return _write_unsolved(reconstruction, out)
 
-    start, seconds = time.perf_counter(), dict(reconstruction.seconds)
-    notices: list[str] = []
+    start, notices = time.perf_counter(), list[str]()
     model, polished = build_model(reconstruction), False
     if polish:
         model, polished = _try_polish(model, _has_sensor_depth(reconstruction), notices, progress)
-        seconds["polish"] = time.perf_counter() - start
-        start += seconds["polish"]
+        seconds = reconstruction.seconds | {"polish": time.perf_counter() - start}
+        reconstruction, start = replace(reconstruction, seconds=seconds), time.perf_counter()
 
+    writer = _Writer(reconstruction, model, polished, undistort, out, progress, start)
     surfaces = build_surfaces(reconstruction, model, mesh, progress)
-    cloud, notices = surfaces.cloud, notices + surfaces.notices
-    solved = np.flatnonzero(reconstruction.solved).tolist()
-    timestamps = np.array([reconstruction.frames[i].timestamp for i in solved])
-    with folder.staged_output(out) as stage:
-        write_trajectory(stage / folder.TRAJECTORY, timestamps, reconstruction.poses[solved])
-        if polished:
-            write_trajectory(stage / folder.POLISHED_TRAJECTORY, timestamps, model.poses)
-        placed = place_images(reconstruction, model, stage, out, undistort, progress)
-        write_colmap(stage / folder.MODEL, placed.model)
-        write_ply(stage / folder.CLOUD, cloud.points, cloud.colours)
-        if (shape := surfaces.mesh) is not None:
-            write_ply(stage / folder.MESH, shape.vertices, shape.colours, shape.faces)
-        maps = save_depth_maps(reconstruction, placed, stage, progress) if save_depth else []
-        if maps and reconstruction.read_depth is None:
-            notices.append("This run had no dense depth, so the saved maps hold only its points.")
-        write_transforms(
-            stage / folder.TRANSFORMS, placed.model, placed.folder or Path(), folder.CLOUD, maps
-        )
-        if polished:  # The picture bears the certificate, so it shows the certified poses.
-            cloud = scene_cloud(reconstruction)
-        draw_overview(stage / folder.OVERVIEW, reconstruction, cloud)
-        notices += _camera_notices(placed, has_images)
-        seconds["export"] = time.perf_counter() - start
-        report = describe(replace(reconstruction, seconds=seconds), notices)
-        report["model"] = describe_model(placed.model, placed.folder, polished)
-        write_report(stage / folder.REPORT, report)
-    return notices
+    try:
+        return writer.write(surfaces, save_depth, notices)
+    except SimSyncError as error:
+        if getattr(error.__cause__, "errno", None) not in _NO_ROOM:
+            raise
+    few = surfaces.cloud[:: len(surfaces.cloud) // _FEW_POINTS + 1]
+    notice = "The disk is full, so the result has few points, no mesh and no depth maps."
+    return writer.write(Surfaces(few, notices=[notice]), False, notices)
+
+
+@dataclass(frozen=True)
+class _Writer:
+    scene: Reconstruction
+    model: SparseModel
+    polished: bool
+    undistort: bool
+    out: Path
+    progress: Progress
+    start: float
+
+    def write(self, surfaces: Surfaces, save_depth: bool, notices: list[str]) -> list[str]:
+        from simsync_torch.plots.overview import draw_overview
+
+        scene, cloud, notices = self.scene, surfaces.cloud, notices + surfaces.notices
+        with folder.staged_output(self.out) as stage:
+            self._write_trajectories(stage)
+            placed = place_images(scene, self.model, stage, self.out, self.undistort, self.progress)
+            write_colmap(stage / folder.MODEL, placed.model)
+            write_ply(stage / folder.CLOUD, cloud.points, cloud.colours)
+            if (mesh := surfaces.mesh) is not None:
+                write_ply(stage / folder.MESH, mesh.vertices, mesh.colours, mesh.faces)
+            maps = save_depth_maps(scene, placed, stage, self.progress) if save_depth else []
+            if maps and scene.read_depth is None:
+                notices.append("This run had no dense depth, so its maps hold only its points.")
+            masks = save_masks(scene, placed, stage, self.out, self.progress)
+            files = placed.folder or Path(), folder.CLOUD, maps, masks
+            write_transforms(stage / folder.TRANSFORMS, placed.model, *files)
+            # The picture bears the certificate, so it shows the certified poses.
+            shown = scene_cloud(scene) if self.polished else cloud
+            draw_overview(stage / folder.OVERVIEW, scene, shown)
+            notices += camera_notices(placed)
+            seconds = scene.seconds | {"export": time.perf_counter() - self.start}
+            report = describe(replace(scene, seconds=seconds), notices)
+            report["model"] = describe_model(placed.model, placed.folder, self.polished)
+            write_report(stage / folder.REPORT, report)
+        return notices
+
+    def _write_trajectories(self, stage: Path) -> None:
+        scene = self.scene
+        timestamps = np.array([frame.timestamp for frame in scene.frames])[scene.solved]
+        write_trajectory(stage / folder.TRAJECTORY, timestamps, scene.poses[scene.solved])
+        if self.polished:
+            write_trajectory(stage / folder.POLISHED_TRAJECTORY, timestamps, self.model.poses)
 
 
 def _write_unsolved(reconstruction: Reconstruction, out: Path) -> list[str]:
@@ -154,42 +184,3 @@ def _try_polish(
         f"{folder.POLISHED_TRAJECTORY}, {folder.MODEL} and {folder.TRANSFORMS}."
     )
     return model, True
-
-
-def _camera_notices(placed: Placed, has_images: bool) -> list[str]:
-    """What other programs will not take from these cameras."""
-    cameras, notices = set(placed.model.cameras), []
-    if any(any(camera.distortion[len(COEFFICIENTS) :]) for camera in cameras):
-        notices.append(
-            f"{folder.TRANSFORMS} holds only {', '.join(COEFFICIENTS)} of the lens distortion: "
-            "Nerfstudio has no rational model."
-        )
-    if len({camera.fisheye for camera in cameras}) > 1:
-        notices.append(
-            f"{folder.TRANSFORMS} has one lens model for all, but only some are fisheyes."
-        )
-    if has_images and (limit := _splatting_limit(cameras)):
-        notices.append(f"{limit}. For that, pass `undistort`.")
-    if placed.turns:
-        notices.append(
-            f"{folder.MODEL} and {folder.TRANSFORMS} describe the photos as trainers read them, "
-            f"without their EXIF rotation. {folder.TRAJECTORY} is for the upright photos."
-        )
-    return notices
-
-
-def _splatting_limit(cameras: set[Camera]) -> str | None:
-    if any(len(camera.distortion) > 4 for camera in cameras):
-        return "Neither gsplat nor the original Gaussian splatting code takes this lens model"
-    if any(camera.distortion for camera in cameras):
-        return "The original Gaussian splatting code takes no lens distortion"
-    offset, side = max(
-        (math.hypot(c.cx - (c.width - 1) / 2, c.cy - (c.height - 1) / 2), max(c.width, c.height))
-        for c in cameras
-    )
-    if offset > _NOTICED_OFFSET * side:
-        return (
-            "The original Gaussian splatting code ignores the principal point, which is "
-            f"{offset:.0f} pixels off centre"
-        )
-    return None

@@ -135,7 +135,7 @@ def without_streaks(depth: Floats, camera: Camera) -> Floats:
     cross = cv2.getStructuringElement(cv2.MORPH_CROSS, (3, 3))
     known = depth > 0
     farthest, nearest = cv2.dilate(depth, cross), cv2.erode(np.where(known, depth, np.inf), cross)
-    slope = (farthest - nearest) * (camera.fx / 2)
+    slope = np.where(known, farthest - nearest, 0) * (camera.fx / 2)
     steep = known & (slope > _STEEP * depth)
     broad = cv2.morphologyEx((steep | ~known).view(np.uint8), cv2.MORPH_OPEN, _BROAD).view(bool)
     smooth = known & (~steep | (broad & (slope < _STEEPEST * depth)))

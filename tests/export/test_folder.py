@@ -1,9 +1,13 @@
 import errno
 import json
 import os
+import signal
+import threading
+import time
 
 import pytest
 
+from simsync_torch.cli.main import main
 from simsync_torch.errors import SimSyncError
 from simsync_torch.export.folder import INVENTORY, check_output_folder, staged_output
 
@@ -130,3 +134,78 @@ def test_an_inventory_that_cannot_be_trusted_is_refused(tmp_path, inventory, cau
     fill(tmp_path, {INVENTORY: json.dumps(inventory)})
     with pytest.raises(SimSyncError, match=cause):
         check_output_folder(tmp_path)
+
+
+def stopped_writer(out, stop, renames):
+    """The exit status of a process that gets a signal as it stages, or after so many renames."""
+    if child := os.fork():
+        return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    try:
+        done = []
+
+        def renamed(source, target):
+            done.append(os.rename(source, target))  # noqa: PTH104
+            if len(done) == renames:
+                signal.raise_signal(stop)
+
+        os.replace = renamed
+        with staged_output(out) as stage:
+            fill(stage, SECOND)
+            if not renames:
+                signal.raise_signal(stop)
+    finally:
+        os._exit(0)
+
+
+forking = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs POSIX's signals")
+
+
+@forking
+@pytest.mark.parametrize("renames", range(8))
+def test_sigterm_restores_the_earlier_result_and_still_ends_the_process(tmp_path, renames):
+    write(tmp_path, FIRST)
+    before = snapshot(tmp_path)
+    assert stopped_writer(tmp_path, signal.SIGTERM, renames) == -signal.SIGTERM
+    assert snapshot(tmp_path) == before
+
+
+@forking
+@pytest.mark.parametrize("renames", range(8))
+def test_the_next_run_makes_one_whole_result_of_what_a_kill_left(tmp_path, renames):
+    write(tmp_path, FIRST)
+    assert stopped_writer(tmp_path, signal.SIGKILL, renames) == -signal.SIGKILL
+    fill(tmp_path, theirs := {".simsync-my_notes/a.txt": "mine"})
+    check_output_folder(tmp_path)
+    # The fifth rename brings the new inventory.
+    assert content(tmp_path) == (FIRST if renames < 5 else SECOND) | theirs
+
+
+def test_two_writers_take_turns(tmp_path):
+    events = []
+
+    def writer(name):
+        with staged_output(tmp_path / "out") as stage:
+            events.append(name)
+            fill(stage, {"trajectory.txt": name, f"images/{name}.jpg": name})
+            time.sleep(0.05)
+            events.append(name)
+
+    threads = [threading.Thread(target=writer, args=name) for name in "abc"]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+    assert len(events) == 6 and events[::2] == events[1::2]
+    last = events[-1]
+    assert content(tmp_path / "out") == {"trajectory.txt": last, f"images/{last}.jpg": last}
+
+
+def test_the_command_takes_sigterm_for_ctrl_c(monkeypatch, capsys):
+    def execute(*_):
+        assert signal.getsignal(signal.SIGTERM) != signal.SIG_DFL
+        signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr("simsync_torch.cli.run.execute", execute)
+    assert main(["run", "in", "--out", "out"]) == 130
+    assert "Interrupted" in capsys.readouterr().err
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL

@@ -1,6 +1,7 @@
 """The output, read by the rules of the Gaussian splatting trainers' own loaders."""
 
 import json
+import shutil
 from dataclasses import replace
 
 import cv2
@@ -160,6 +161,82 @@ def test_saved_depth_lies_over_its_image_as_nerfstudio_reads_it(
 def test_without_dense_depth_the_points_depth_is_saved(tmp_path):
     scene = dotted(tmp_path / "in", CAMERA)
     assert "only its points" in write_outputs(scene, tmp_path / "out", save_depth=True)[0]
-    depth, view = np.asarray(Image.open(tmp_path / "out/depth_maps/b/0.png")), scene.views[2]
+    depth, view = np.asarray(Image.open(tmp_path / "out/depth_maps/b/0.depth.png")), scene.views[2]
     assert np.argwhere(depth).tolist() == [np.rint(view.keypoints[0, ::-1]).tolist()]
     assert depth.max() == pytest.approx(1000 * view.depth[0] * scene.scales[2], abs=1)
+
+
+@pytest.mark.parametrize(
+    "camera", [replace(CAMERA, cx=165.0), replace(CAMERA, distortion=(0.06, -0.08, 0, 0))]
+)
+def test_an_ordinary_calibration_gets_no_notice(tmp_path, camera):
+    assert write_outputs(dotted(tmp_path / "in", camera), tmp_path / "out") == []
+
+
+def as_brush_finds(out, name):
+    """It searches its folder: for the first file of an image's name that is no mask, and a mask."""
+    files = sorted(path.relative_to(out) for path in out.rglob("*") if path.is_file())
+    image = next((f for f in files if f.match(name) and "masks" not in f.parts), None)
+    masks = [
+        file
+        for file in files
+        if image and "masks" in file.parts and file.stem in (image.name, image.stem)
+        if image.match("/".join([*file.parts[file.parts.index("masks") + 1 : -1], "*"]))
+    ]
+    return image, masks
+
+
+@pytest.mark.parametrize("out", ["out", "."])
+def test_brush_takes_no_depth_map_for_an_image(tmp_path, out):
+    scene = with_depth(dotted(tmp_path / "images", CAMERA), 1)
+    write_outputs(scene, tmp_path / out, save_depth=True)
+    for image in pycolmap.Reconstruction(tmp_path / out / "sparse/0").images.values():
+        found = as_brush_finds(tmp_path / out, image.name)[0]
+        assert found is None if out == "out" else found.as_posix() == f"images/{image.name}"
+
+
+def masked(tmp_path, tags=(1, 1, 1)):
+    """The dotted photos. The first two have a half-size mask that hides all but the dot's patch."""
+    scene = dotted(tmp_path / "images", BARREL, tags)
+    for frame, view in zip(scene.frames[:2], scene.views, strict=False):
+        near = abs(2 * np.mgrid[:160, :120].T + 0.5 - view.keypoints[0]).max(-1) < 15
+        save(tmp_path / "masks" / frame.name, near * np.uint8(255))
+    return replace(scene, recording=open_recording(tmp_path / "images", guess_intrinsics=True))
+
+
+@pytest.mark.parametrize(("out", "undistort"), [("out", False), ("out", True), (".", False)])
+def test_every_image_has_a_mask_that_lies_over_it(tmp_path, out, undistort):
+    scene, out = masked(tmp_path, tags=(6, 1, 3)), tmp_path / out
+    theirs = {path: path.read_bytes() for path in tmp_path.glob("masks/*/*")}
+    for _ in range(2):
+        check_destination(scene.recording, out)
+        write_outputs(scene, out, undistort=undistort)
+    frames = json.loads((out / "transforms.json").read_text())["frames"]
+    masks = [np.asarray(Image.open(out / frame["mask_path"])) for frame in frames]
+    for frame, mask in zip(frames, masks, strict=True):
+        assert mask.shape[::-1] == Image.open(out / frame["file_path"]).size
+        found = as_brush_finds(out, frame["file_path"].removeprefix("images/"))[1]
+        assert frame["mask_path"] in [path.as_posix() for path in found]
+    for frame, mask in zip(frames[:2], masks, strict=False):
+        dot = dot_in(out / frame["file_path"])
+        assert np.argwhere(mask).mean(0)[::-1] == pytest.approx(dot, abs=1.5)
+    assert masks[2].min() == 255
+    assert theirs == {path: path.read_bytes() for path in tmp_path.glob("masks/*/*")}
+
+
+def test_saved_masks_are_not_taken_for_the_next_runs_input(tmp_path):
+    write_outputs(masked(tmp_path), tmp_path)
+    shutil.rmtree(tmp_path / "masks")
+    assert not open_recording(tmp_path / "images", guess_intrinsics=True).has_masks
+
+
+def test_opensplat_which_applies_exif_sees_the_dot_where_the_camera_puts_it(tmp_path):
+    scene = dotted(tmp_path / "in", CAMERA, (6, 1, 3), ("0.jpg", "1.jpg", "2.jpg"))
+    write_outputs(scene, tmp_path / "out")
+    document = json.loads((tmp_path / "out/transforms.json").read_text())
+    for frame, view in zip(document["frames"], scene.views, strict=True):
+        image = cv2.imread(str(tmp_path / "out" / frame["file_path"]))
+        assert image.shape[:2] == (document["h"], document["w"])
+        assert np.argwhere(image[..., 0] > 200).mean(0)[::-1] == pytest.approx(
+            view.keypoints[0], abs=1
+        )

@@ -68,6 +68,8 @@ def test_maps_beside_photos_that_are_stored_upside_down_come_back_upright(tmp_pa
 def as_released(folder):
     """The folder as 0b0c884 wrote it: no record, and a PNG wherever that holds the range."""
     (folder / "simsync-depth.json").unlink(missing_ok=True)
+    for path in folder.glob("*.depth.png"):
+        path.rename(folder / path.name.replace(".depth", ""))
     for path in folder.glob("*.npy"):
         if (values := np.load(path)).max() < 65535:
             save(path.with_suffix(".png"), np.rint(values).astype(np.uint16))

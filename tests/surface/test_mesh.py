@@ -1,10 +1,12 @@
+import errno
+
 import numpy as np
 import pytest
 import trimesh
 from plyfile import PlyData
 from scipy.spatial import KDTree
 
-from simsync_torch.export import surfaces
+from simsync_torch.export import outputs, surfaces
 from simsync_torch.export.outputs import write_outputs
 from simsync_torch.plots import overview
 from simsync_torch.surface import mesh
@@ -83,3 +85,13 @@ def test_a_failure_costs_neither_the_poses_nor_what_came_before(tmp_path, monkey
     assert "given up (MemoryError" in write_outputs(dense_scene(), tmp_path, mesh=True)[0]
     assert len(np.loadtxt(tmp_path / "trajectory.txt")) == 8
     assert PlyData.read(tmp_path / "points.ply")["vertex"].count > least
+
+
+def test_a_disk_with_room_only_for_the_poses_gets_those(tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(outputs, "save_depth_maps", full)
+    assert "disk is full" in write_outputs(dense_scene(), tmp_path, mesh=True, save_depth=True)[0]
+    assert len(np.loadtxt(tmp_path / "trajectory.txt")) == 8
+    assert not (tmp_path / "mesh.ply").exists()

@@ -25,6 +25,7 @@ def write_transforms(
     image_folder: PurePath,
     cloud: str,
     depth_files: Sequence[str] = (),
+    mask_files: Sequence[str] = (),
 ) -> None:
     """Write the model's cameras. The other paths are relative to the file's folder."""
     shared = len(set(model.cameras)) == 1
@@ -36,8 +37,9 @@ def write_transforms(
         }
         for name, camera, pose in zip(model.names, model.cameras, model.poses, strict=True)
     ]
-    for frame, file in zip(frames, depth_files, strict=False):
-        frame["depth_file_path"] = file
+    for key, files in ("depth_file_path", depth_files), ("mask_path", mask_files):
+        for frame, file in zip(frames, files, strict=False):
+            frame[key] = file
     document = {
         "camera_model": "OPENCV_FISHEYE" if model.cameras[0].fisheye else "OPENCV",
         **(_intrinsics(model.cameras[0]) if shared else {}),
