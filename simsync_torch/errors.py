@@ -18,7 +18,7 @@ class SimSyncWarning(UserWarning):
 
 def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
     """Refuse a value that is not one of an argument's choices."""
-    if value not in choices:
+    if not isinstance(value, str) or value not in choices:
         raise SimSyncError(f"{name} is {value!r}. Choose one of: {', '.join(choices)}.")
 
 

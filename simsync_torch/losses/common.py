@@ -1,12 +1,14 @@
 """What the losses share: norms and means that are safe at zero, and checks of arguments."""
 
 import math
+from numbers import Real
 from typing import Literal, get_args
 
 import torch
 from torch import Tensor
 
 from simsync_torch.errors import SimSyncError, check_choice
+from simsync_torch.model.clips import PerClip, pad_clips
 
 Reduction = Literal["mean", "sum", "none"]
 
@@ -14,7 +16,7 @@ _SMOOTHING = 1e-4
 """Errors below this count quadratically, so that round-off has no gradient to speak of."""
 
 
-def centred_reference(true_poses: Tensor, poses: Tensor) -> tuple[Tensor, Tensor]:
+def centred_reference(true_poses: PerClip, poses: Tensor) -> tuple[Tensor, Tensor]:
     """A reference [..., N, 4, 4] about its own centre, on the device and in the type of `poses`.
 
     It is centred where it is, and only then cast and moved: float32 cannot hold a map's
@@ -23,7 +25,7 @@ def centred_reference(true_poses: Tensor, poses: Tensor) -> tuple[Tensor, Tensor
     Returns:
         The poses, NaN where there is none; and [...] the round-off that their positions carry.
     """
-    check_type("true_poses", true_poses, Tensor)
+    true_poses = as_batch("true_poses", true_poses, poses.shape[-3], torch.nan)
     if true_poses.shape != poses.shape:
         raise SimSyncError(
             f"true_poses has shape {list(true_poses.shape)}, and the solution's poses "
@@ -38,6 +40,13 @@ def centred_reference(true_poses: Tensor, poses: Tensor) -> tuple[Tensor, Tensor
     round_off = precision * positions.nan_to_num().abs().amax((-2, -1))
     centred = (true_poses - origin).to(poses.dtype).to(poses.device)
     return centred, round_off.to(poses.dtype).to(poses.device)
+
+
+def as_batch(name: str, given: PerClip, frames: int, filler: float) -> Tensor:
+    """A reference as it is, or padded to so many frames if it is a list of clips."""
+    batch = pad_clips(name, given, longest=frames, filler=filler)
+    check_type(name, batch, Tensor)
+    return batch
 
 
 def smooth_norm(vectors: Tensor) -> Tensor:
@@ -68,7 +77,8 @@ def check_type(name: str, value: object, *kinds: type) -> None:
 
 
 def check_number(name: str, value: float, positive: bool = False) -> None:
-    if not isinstance(value, int | float) or not 0 <= value < math.inf or (positive and value == 0):
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not is_number or not 0 <= value < math.inf or (positive and value == 0):
         raise SimSyncError(
             f"{name} is {value!r}. Give a finite number {'>' if positive else '≥'} 0."
         )

@@ -4,20 +4,23 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from simsync_torch.annotations import check_argument
 from simsync_torch.errors import SimSyncError
 from simsync_torch.geometry.lifting import has_depth
 from simsync_torch.losses.common import (
     Reduction,
+    as_batch,
     check_type,
     masked_mean,
     mean_of_means,
     smooth_norm,
 )
+from simsync_torch.model.clips import PerClip
 from simsync_torch.model.estimate import Estimate
 
 
 def depth_loss(
-    depth: Estimate | Tensor, true_depth: Tensor, *, reduction: Reduction = "mean"
+    depth: Estimate | Tensor, true_depth: PerClip, *, reduction: Reduction = "mean"
 ) -> Tensor:
     """The scale-invariant error |d − mean d| of each map, where d = log depth − log true_depth.
 
@@ -32,7 +35,7 @@ def depth_loss(
 
 
 def anchor_loss(
-    depth: Estimate | Tensor, start_depth: Tensor, *, reduction: Reduction = "mean"
+    depth: Estimate | Tensor, start_depth: PerClip, *, reduction: Reduction = "mean"
 ) -> Tensor:
     """The pull |log depth − log start_depth| towards the network that training started from.
 
@@ -50,17 +53,18 @@ def anchor_loss(
 def _reduce(
     depth: Estimate | Tensor, errors: Tensor, valid: Tensor, reduction: Reduction
 ) -> Tensor:
+    check_argument("reduction", reduction, Reduction)
     if reduction == "mean" or not isinstance(depth, Estimate):
         return mean_of_means(errors, valid, reduction)
     frames, counted = masked_mean(errors, valid), valid.flatten(-2).any(-1)
     return mean_of_means(frames[..., None], counted[..., None], reduction)
 
 
-def _log_ratios(depth: Estimate | Tensor, reference: Tensor, name: str) -> tuple[Tensor, Tensor]:
+def _log_ratios(depth: Estimate | Tensor, given: PerClip, name: str) -> tuple[Tensor, Tensor]:
     """log (depth / reference) at depth's resolution, and where both are given."""
     check_type("depth", depth, Estimate, Tensor)
-    check_type(name, reference, Tensor)
     maps = depth.depth if isinstance(depth, Estimate) else depth
+    reference = as_batch(name, given, maps.shape[1] if maps.ndim == 4 else 0, 0)
     same_frames = maps.shape[:-2] == reference.shape[:-2]
     if not same_frames or any(part.ndim < 2 or part.numel() == 0 for part in (maps, reference)):
         raise SimSyncError(

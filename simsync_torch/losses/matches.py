@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from simsync_torch.annotations import check_argument
 from simsync_torch.errors import SimSyncError
 from simsync_torch.geometry.keypoints import undistorted_share
 from simsync_torch.geometry.lifting import has_depth, unproject
@@ -19,13 +20,14 @@ from simsync_torch.losses.common import (
     mean_of_means,
     smooth_norm,
 )
+from simsync_torch.model.clips import PerClip
 from simsync_torch.model.estimate import Estimate
 from simsync_torch.sync.precision import full_precision
 
 
 def triangulation_loss(
     estimate: Estimate,
-    true_poses: Tensor | None = None,
+    true_poses: PerClip | None = None,
     *,
     metric: bool = True,
     min_parallax: float = 0.01,
@@ -48,6 +50,7 @@ def triangulation_loss(
         reduction: "none" gives [...], a loss for each clip.
     """
     check_type("estimate", estimate, Estimate)
+    check_argument("metric", metric, bool)
     check_number("min_parallax", min_parallax, positive=True)
     check_number("tolerance", tolerance, positive=True)
     if estimate.given_depth_i is None or estimate.given_depth_j is None:

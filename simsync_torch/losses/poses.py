@@ -6,6 +6,7 @@ import warnings
 import torch
 from torch import Tensor
 
+from simsync_torch.annotations import check_argument
 from simsync_torch.errors import SimSyncWarning
 from simsync_torch.losses.common import (
     Reduction,
@@ -16,6 +17,7 @@ from simsync_torch.losses.common import (
     mean_of_means,
     smooth_norm,
 )
+from simsync_torch.model.clips import PerClip
 from simsync_torch.model.estimate import Estimate
 from simsync_torch.sync.precision import full_precision
 from simsync_torch.sync.solution import Solution
@@ -31,7 +33,7 @@ _FADED = 0.1
 
 def pose_loss(
     solution: Solution,
-    true_poses: Tensor,
+    true_poses: PerClip,
     *,
     rotation_weight: float = 10.0,
     metric: bool = False,
@@ -59,6 +61,7 @@ def pose_loss(
         reduction: "none" gives [...], a loss for each clip.
     """
     check_type("solution", solution, Solution)
+    check_argument("metric", metric, bool)
     check_number("rotation_weight", rotation_weight)
     poses = solution.poses
     true_poses, round_off = centred_reference(true_poses, poses)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from simsync_torch.annotations import check_argument
 from simsync_torch.errors import SimSyncError
 from simsync_torch.record import Index, Record
 
@@ -38,6 +39,7 @@ class Matches(Record):
     @classmethod
     def stack(cls, clips: Sequence[Self]) -> Self:
         """Batch the matches of single clips, padding each to the most edges and matches."""
+        check_argument("matches", clips, Sequence[Matches])
         if not clips or any(clip.weights.ndim != 2 for clip in clips):
             raise SimSyncError(
                 "Matches.stack needs the matches of one or more single clips, each with weights "

@@ -1,10 +1,12 @@
 """Checking the model's arguments and giving them a batch dimension."""
 
+import warnings
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from simsync_torch.errors import SimSyncError
+from simsync_torch.errors import SimSyncError, SimSyncWarning
 from simsync_torch.geometry.camera import Camera
 from simsync_torch.io.calibration.fit import USUAL_FOCAL_LENGTH
 from simsync_torch.matching.matches import Matches
@@ -19,8 +21,10 @@ def usual_intrinsics(width: int, height: int) -> Tensor:
     )
 
 
-def batch_intrinsics(intrinsics: Tensor | None, images: Tensor, dtype: torch.dtype) -> Tensor:
-    """[B, N, 3, 3] camera matrices for [..., N, 3, H, W] images."""
+def batch_intrinsics(
+    intrinsics: Tensor | None, images: Tensor, dtype: torch.dtype, lengths: list[int] | None = None
+) -> Tensor:
+    """[B, N, 3, 3] camera matrices for [..., N, 3, H, W] images. Padding gets its clip's first."""
     if intrinsics is None:
         raise SimSyncError(
             "intrinsics is missing. Give the camera matrix [[fx, 0, cx], [0, fy, cy], [0, 0, 1]] "
@@ -35,7 +39,11 @@ def batch_intrinsics(intrinsics: Tensor | None, images: Tensor, dtype: torch.dty
             f"intrinsics has shape {list(intrinsics.shape)}, which does not broadcast against "
             f"{list(wanted)}. Give [3, 3] for one camera, or [B, 1, 3, 3] for one in each clip."
         )
-    intrinsics = intrinsics.to(images.device, dtype)
+    _warn_if_ambiguous(intrinsics, wanted)
+    intrinsics = intrinsics.to(images.device, dtype).expand(wanted).reshape(-1, *wanted[-3:])
+    if lengths is not None and min(lengths) < wanted[-3]:
+        real = present(lengths, wanted[-3]).to(images.device)
+        intrinsics = intrinsics.where(real[..., None, None], intrinsics[:, :1])
     fx, skew, cx, zero, fy, cy, *last_row = intrinsics.detach().flatten(-2).unbind(-1)
     # The slack lets finite differences and optimisers step on entries that are never read.
     fixed = torch.stack([skew / fx, zero / fy, last_row[0], last_row[1], last_row[2] - 1])
@@ -45,7 +53,26 @@ def batch_intrinsics(intrinsics: Tensor | None, images: Tensor, dtype: torch.dty
             "intrinsics is not of the form [[fx, 0, cx], [0, fy, cy], [0, 0, 1]], finite and with "
             "positive fx and fy. If cx and cy are in the last row, transpose it."
         )
-    return intrinsics.expand(wanted).reshape(-1, *wanted[-3:])
+    return intrinsics
+
+
+def present(lengths: list[int], longest: int) -> Tensor:
+    """[B, N] on the CPU, false for padding."""
+    return torch.arange(longest, device="cpu") < torch.tensor(lengths, device="cpu")[:, None]
+
+
+def _warn_if_ambiguous(intrinsics: Tensor, wanted: tuple[int, ...]) -> None:
+    """The default collate stacks the clips' cameras to [B, 3, 3], which fits if B equals N."""
+    count = len(intrinsics)
+    could_be_either = intrinsics.ndim == 3 and wanted[:-2] == (count, count)
+    if could_be_either and (intrinsics != intrinsics[0]).any():
+        warnings.warn(
+            f"intrinsics has shape [{count}, 3, 3] for {count} clips of {count} frames, and is "
+            "read as one camera for each frame. For one in each clip give [B, 1, 3, 3], as "
+            "intrinsics[:, None]; for one in each frame give [1, N, 3, 3], as intrinsics[None].",
+            SimSyncWarning,
+            stacklevel=2,
+        )
 
 
 def batch_maps(name: str, maps: Tensor, frames: tuple[int, ...]) -> Tensor:

@@ -1,6 +1,5 @@
 """Calling any depth network, and reading whatever it returns."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,7 +9,7 @@ from torch.utils._pytree import tree_map, tree_map_only
 from simsync_torch.depth.wrappers import declared_kind as declared_kind
 from simsync_torch.depth.wrappers import named_outputs
 from simsync_torch.errors import SimSyncError
-from simsync_torch.model.arguments import batch_maps
+from simsync_torch.model.arguments import batch_maps, present
 
 Outputs = dict[str, Any]
 """A network's "depth", perhaps its "confidence", and its further outputs: tensors, or nests of
@@ -57,16 +56,26 @@ def predict_maps(
     return outputs["depth"], outputs.get("confidence")
 
 
-def real_frames(images: Tensor, lengths: Sequence[int]) -> Tensor:
+def predict_clips(
+    network: nn.Module, images: Tensor, lengths: list[int], chunk_size: int
+) -> Outputs:
+    """A network's outputs [..., N, ...] for images [..., N, 3, H, W]. It never sees the padding."""
+    clips = images if images.ndim == 5 else images[None]
+    outputs = predict(network, real_frames(clips, lengths), chunk_size)
+    outputs = as_clips(outputs, lengths, clips.shape[1])
+    return outputs if images.ndim == 5 else tree_map_only(Tensor, lambda x: x[0], outputs)
+
+
+def real_frames(images: Tensor, lengths: list[int]) -> Tensor:
     """[M, 3, H, W] from [B, N, 3, H, W], without the padding, which BatchNorm would count."""
     if min(lengths) == images.shape[1]:
         return images.flatten(0, 1)
     return torch.cat([clip[:length] for clip, length in zip(images, lengths, strict=True)])
 
 
-def as_clips(outputs: Outputs, lengths: Sequence[int], longest: int) -> Outputs:
+def as_clips(outputs: Outputs, lengths: list[int], longest: int) -> Outputs:
     """The outputs for `real_frames` as [B, N, ...]. Padding has confidence 1, and all else 0."""
-    real = torch.arange(longest, device="cpu") < torch.tensor(lengths, device="cpu")[:, None]
+    real = present(lengths, longest)
     places = real.flatten().nonzero()[:, 0]
 
     def spread(values: Tensor, filler: int = 0) -> Tensor:
