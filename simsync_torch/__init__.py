@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from simsync_torch.model.dense_depth import dense_depth as dense_depth
     from simsync_torch.model.estimate import Estimate as Estimate
     from simsync_torch.model.simsync import SimSync as SimSync
-    from simsync_torch.pipeline.reconstruct import Result as Result
     from simsync_torch.pipeline.reconstruct import reconstruct as reconstruct
+    from simsync_torch.pipeline.result import Result as Result
     from simsync_torch.scene.quality import Quality as Quality
     from simsync_torch.sync.layer import SyncLayer as SyncLayer
     from simsync_torch.sync.solution import Certificate as Certificate
@@ -32,7 +32,7 @@ else:
         "Estimate": "model.estimate",
         "Matches": "matching.matches",
         "Quality": "scene.quality",
-        "Result": "pipeline.reconstruct",
+        "Result": "pipeline.result",
         "SimSync": "model.simsync",
         "Solution": "sync.solution",
         "SyncLayer": "sync.layer",

@@ -5,6 +5,7 @@ PyTorch is told as soon as it is there.
 """
 
 import functools
+import pickle
 import pkgutil
 import sys
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ STORED = (
     "simsync_torch.estimate.Estimate",
     "simsync_torch.matching.matches.Matches",
     "simsync_torch.model.estimate.Estimate",
+    "simsync_torch.pipeline.result.Result",
     "simsync_torch.sync.solution.Certificate",
     "simsync_torch.sync.solution.Solution",
 )
@@ -37,9 +39,30 @@ def allow(path: str) -> None:
     add_safe_globals([(StandIn, path)])
 
 
+class Sealed:
+    """Pickles as its value. A `torch.load` that runs no code gives None in its place."""
+
+    def __init__(self, value: object) -> None:
+        self._value = value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        try:
+            return unseal, (pickle.dumps(self._value),)
+        except Exception:  # It may hold a user's own module, which need not be picklable.
+            return unseal, (pickle.dumps(None),)
+
+
+def unseal(data: bytes) -> Any:
+    """Never allowed: `torch.load` is told that its name means a function that does nothing."""
+    return pickle.loads(data)
+
+
 def allow_stored_results() -> None:
     """Allow all of `STORED`: now, or when PyTorch is imported."""
     if "torch" in sys.modules:
+        from torch.serialization import add_safe_globals
+
+        add_safe_globals([(lambda _: None, f"{__name__}.{unseal.__name__}")])
         for path in STORED:
             allow(path)
     else:

@@ -28,6 +28,7 @@ def calibrated(recording: Recording, masks: Path | None) -> Recording:
     if len(indices := list(guessed)[start : start + MOST_FRAMES]) < 2:
         return recording
     frames = f"{indices[0]}:{indices[-1] + 1}:{int(np.median(np.diff(indices)))}"
+    assert recording.source is not None
     settings = Settings(
         recording.source, frames=frames, depth=NO_DEPTH, masks=None if masks is None else str(masks)
     )

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from simsync_torch.datasets.memory import Arrays, hold_images
 from simsync_torch.datasets.panoramas import without_panoramas
 from simsync_torch.errors import SimSyncError
 from simsync_torch.io import limits
@@ -70,6 +71,15 @@ def open_video(
     headers = {frame.index: video.header for frame in frames}
     frames, notices = _fit_cameras(video.path, intrinsics, frames, headers, guess)
     return Images(frames, headers, VideoReader(video, headers), thinned + notices)
+
+
+def open_arrays(
+    source: Path, images: Arrays, frames: list[Frame], intrinsics: Intrinsics | None, guess: bool
+) -> Images:
+    limits.check_frames(source, len(frames))
+    read, headers = hold_images(images, frames)
+    frames, notices = _fit_cameras(source, intrinsics, frames, headers, guess)
+    return Images(frames, headers, read, notices)
 
 
 def check_any_usable(source: Path, frames: list[Frame]) -> None:

@@ -13,6 +13,7 @@ from simsync_torch.io.names import absolute
 from simsync_torch.scene.recording import Frame
 
 if TYPE_CHECKING:
+    from simsync_torch.datasets.memory import Arrays
     from simsync_torch.io.video import Video
 
 
@@ -51,6 +52,7 @@ class Listing:
         reference: where the input's own reference poses are.
         video: the index of the frames, if they are a video's.
         masks: each frame's mask, if the input names them.
+        arrays: the images themselves, if they are in no file.
     """
 
     frames: list[Frame]
@@ -63,6 +65,7 @@ class Listing:
     reference: Path | None = None
     video: "Video | None" = None
     masks: list[Path | None] = field(default_factory=list)
+    arrays: "Arrays | None" = None
 
 
 def name_frames(

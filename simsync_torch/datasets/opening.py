@@ -1,14 +1,26 @@
 """Opening an input of any layout."""
 
 import math
+import os
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any, TypeGuard
 
-from simsync_torch.datasets.cameras import Images, check_any_usable, open_files, open_video
+from simsync_torch.datasets import memory
+from simsync_torch.datasets.cameras import (
+    Images,
+    check_any_usable,
+    open_arrays,
+    open_files,
+    open_video,
+)
 from simsync_torch.datasets.depth_folder import list_depth
 from simsync_torch.datasets.layouts import layout_of
-from simsync_torch.datasets.listing import DepthListing
+from simsync_torch.datasets.layouts.folder import list_files
+from simsync_torch.datasets.listing import DepthListing, Listing
 from simsync_torch.datasets.mask_folder import open_masks
+from simsync_torch.datasets.memory import Arrays
 from simsync_torch.datasets.reference import ReferenceFile, find_reference
 from simsync_torch.errors import SimSyncError, check_choice
 from simsync_torch.io.calibration.intrinsics import INTRINSICS_FILES, read_intrinsics
@@ -17,6 +29,8 @@ from simsync_torch.io.images import IMAGE_SUFFIXES
 from simsync_torch.io.names import exists, find_in
 from simsync_torch.scene.recording import Frame, Recording
 
+IN_MEMORY = Path("input")
+"""What messages and reports call images that came as a tensor."""
 _PACKED = {
     ".zip": "Unpack it, and give the folder.",
     ".r3d": 'Export it from Record3D as "EXR + JPG sequence", and give that folder.',
@@ -25,21 +39,24 @@ _PACKED = {
 
 
 def open_recording(
-    source: str | Path,
+    source: str | Path | Sequence[Path] | Arrays,
     *,
-    intrinsics: str | Path | None = None,
+    intrinsics: str | Path | Arrays | None = None,
     frames: str | None = None,
-    depth: str | Path | None = None,
+    depth: str | Path | Arrays | None = None,
     depth_kind: str | None = None,
     depth_scale: float | None = None,
     own_depth: bool = True,
-    masks: str | Path | None = None,
+    masks: str | Path | Arrays | None = None,
     guess_intrinsics: bool = False,
 ) -> Recording:
     """List an input's frames and give each its camera, from the images' headers alone.
 
+    Cameras, depth and masks may also be tensors, with an entry for each frame or each chosen one.
+
     Args:
-        source: a folder of images or one that holds `images/`, a data set or a video.
+        source: a folder of images or one that holds `images/`, a data set or a video; a list of
+            image files; or the images themselves.
         intrinsics: "fx,fy,cx,cy" or a file. Without it: a `K.txt` beside the images, else the
             data set's own, else the focal length in EXIF.
         frames: "START:STOP:STEP", as a Python slice. Without it, a long video is thinned.
@@ -50,32 +67,38 @@ def open_recording(
         masks: a folder of masks, or one image for all frames. Without it: a `masks/` beside them.
         guess_intrinsics: give a frame without intrinsics a usual camera, and do not refuse it.
     """
-    source = Path(source)
-    _check_arguments(source, depth_kind, depth_scale)
+    _check_depth_options(depth_kind, depth_scale)
     selection = parse_frames(frames) if frames is not None else slice(None)
-    given = read_intrinsics(intrinsics) if intrinsics is not None else None
+    given = read_intrinsics(intrinsics) if _is_named(intrinsics) else None
     inverse = depth_kind == "inverse"
 
-    listing = layout_of(source).list_frames(source, own_depth and depth is None, inverse)
-    maps = listing.depth if depth is None else list_depth(Path(depth), listing.frames)
-    if given is None:
-        file = find_in(listing.homes, INTRINSICS_FILES)
-        given = read_intrinsics(file) if file else listing.read_cameras()
-    chosen = listing.frames[selection]
+    place, listing = _list(source, own_depth and depth is None, inverse)
+    maps = list_depth(Path(depth), listing.frames) if _is_named(depth) else listing.depth
+    chosen, total = listing.frames[selection], len(listing.frames)
     if not chosen:
         raise SimSyncError(
-            f"`frames={frames}` selects none of the {len(listing.frames)} frames of {source}. "
+            f"`frames={frames}` selects none of the {total} frames of {place}. "
             "Frames are counted from 0, and STOP is left out."
         )
-    if listing.video is None:
-        images = open_files(source, chosen, given, guess_intrinsics)
+    if _is_held(intrinsics):
+        given = memory.name_cameras(intrinsics, chosen, total)
+    elif given is None:
+        file = find_in(listing.homes, INTRINSICS_FILES)
+        given = read_intrinsics(file) if file else listing.read_cameras()
+    if listing.arrays is not None:
+        images = open_arrays(place, listing.arrays, chosen, given, guess_intrinsics)
+    elif listing.video is None:
+        images = open_files(place, chosen, given, guess_intrinsics)
     else:
         images = open_video(listing.video, chosen, given, guess_intrinsics, may_thin=frames is None)
 
-    chosen, depth_reader, notices = images.frames, None, [*listing.notices, *images.notices]
-    if maps is not None:
+    chosen, notices = images.frames, [*listing.notices, *images.notices]
+    depth_reader: Callable[[Frame], Any] | None = None
+    if _is_held(depth):
+        depth_reader = memory.hold_depth(depth, chosen, total, inverse, depth_scale)
+    elif maps is not None:
         chosen = [_require_depth(frame, maps) for frame in chosen]
-        check_any_usable(source, chosen)
+        check_any_usable(place, chosen)
         usual = None if maps.saved else listing.units_per_metre
         maps = replace(
             maps,
@@ -84,15 +107,20 @@ def open_recording(
         )
         depth_reader, remarks = inspect_maps(_depth_reader(maps, images, inverse), chosen)
         notices += remarks
-    mask_reader, remarks = open_masks(
-        Path(masks) if masks else None, listing, chosen, images.headers
-    )
-    reference, total = find_reference(listing), len(listing.frames)
+    mask_reader: Callable[[Frame], Any] | None
+    if _is_held(masks):
+        mask_reader = memory.hold_masks(masks, chosen, total)
+    else:
+        folder = Path(masks) if _is_named(masks) and masks else None
+        mask_reader, remarks = open_masks(folder, listing, chosen, images.headers)
+        notices += remarks
+    # A reference may pair with a folder's images by their order, which a list need not keep.
+    reference = find_reference(listing) if _is_named(source) else None
     return Recording(
-        source=source,
+        source=place if listing.arrays is None else None,
         image_root=listing.image_root,
         frames=tuple(chosen),
-        notices=(*notices, *remarks),
+        notices=tuple(notices),
         total_frames=total,
         read_reference=ReferenceFile(reference, total) if reference else None,
         read_image=images.read,
@@ -115,7 +143,26 @@ def parse_frames(text: str) -> slice:
     return slice(*parts)
 
 
-def _check_arguments(source: Path, depth_kind: str | None, depth_scale: float | None) -> None:
+def _is_named(value: object) -> TypeGuard[str | Path]:
+    return isinstance(value, str | os.PathLike)
+
+
+def _is_held(value: object) -> TypeGuard[Arrays]:
+    return value is not None and not _is_named(value)
+
+
+def _list(source: Any, own_depth: bool, inverse: bool) -> tuple[Path, Listing]:
+    """Where an input lies, and what it holds."""
+    if _is_named(source):
+        _check_source(path := Path(source))
+        return path, layout_of(path).list_frames(path, own_depth, inverse)
+    if isinstance(source, Sequence) and source and _is_named(source[0]):
+        listing = list_files(list(map(Path, source)), own_depth, inverse)
+        return listing.homes[0], listing
+    return IN_MEMORY, Listing(memory.name_images(source), None, [], arrays=source)
+
+
+def _check_source(source: Path) -> None:
     if not exists(source):
         raise SimSyncError(f"{source} does not exist. Check the path.")
     if not source.is_dir() and (not source.is_file() or source.suffix.lower() in IMAGE_SUFFIXES):
@@ -127,6 +174,9 @@ def _check_arguments(source: Path, depth_kind: str | None, depth_scale: float | 
         )
     if source.is_file() and (remedy := _PACKED.get(source.suffix.lower())):
         raise SimSyncError(f"{source} is an archive. {remedy}")
+
+
+def _check_depth_options(depth_kind: str | None, depth_scale: float | None) -> None:
     if depth_kind is not None:
         check_choice("depth_kind", depth_kind, ("metric", "relative", "inverse"))
     if depth_scale is not None and not (math.isfinite(depth_scale) and depth_scale > 0):

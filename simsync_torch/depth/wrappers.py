@@ -1,5 +1,6 @@
 """Looking through `torch.compile`, DataParallel and DDP, and adapting what a network returns."""
 
+import copy
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
@@ -21,6 +22,18 @@ def unwrapped(network: nn.Module) -> nn.Module:
         if (inner := network._modules.get("module" if parallel else "_orig_mod")) is None:
             return network
         network = inner
+
+
+def snapshot(network: nn.Module) -> nn.Module:
+    """A copy to move and to call later, while the caller's own goes on training."""
+    network = unwrapped(network)
+    kept = (value for module in network.modules() for value in vars(module).values())
+    # An activation that a module keeps is part of a graph, which cannot be copied.
+    detached = {id(x): x.detach() for x in kept if isinstance(x, Tensor) and not x.is_leaf}
+    try:
+        return copy.deepcopy(network, detached)
+    except Exception:  # It holds something like a lock or a session, and so is used as it is.
+        return network
 
 
 def declared_kind(network: nn.Module | None) -> DepthKind | None:

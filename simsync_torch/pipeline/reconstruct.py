@@ -1,7 +1,6 @@
 """`reconstruct`: all that `simsync run` does, as one call."""
 
 import os
-from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, get_args
@@ -10,54 +9,15 @@ import numpy as np
 import torch
 
 from simsync_torch.errors import SimSyncError, check_choice
-from simsync_torch.export.outputs import check_destination, check_options, write_outputs
+from simsync_torch.export.outputs import check_options
 from simsync_torch.export.polish import check_available
 from simsync_torch.io.formats.bal import is_bal
 from simsync_torch.pipeline.back_end import solve_matched
 from simsync_torch.pipeline.densify import Density, densify
-from simsync_torch.pipeline.depth_maps import DepthMaps
 from simsync_torch.pipeline.front_end import match_input
+from simsync_torch.pipeline.result import Result as Result
 from simsync_torch.pipeline.settings import Settings
 from simsync_torch.progress import Progress, silent
-from simsync_torch.scene.reconstruction import Reconstruction
-
-
-class Result:
-    """What `reconstruct` found for N frames. The world is the first solved one.
-
-    Attributes:
-        poses, scales, solved, certificate: as in a `Solution`, in float64 on the CPU. The
-            certificate is for the solved frames.
-        quality: the verdict, which the certificate is not.
-        intrinsics: [N, 3, 3] as given or estimated, NaN for a frame that could not be read.
-        names: the frames' names.
-        notices: what was assumed or left out, as sentences.
-    """
-
-    def __init__(self, scene: Reconstruction, outputs: dict[str, bool], progress: Progress) -> None:
-        self._scene, self._outputs, self._progress = scene, outputs, progress
-        arrays = scene.poses, scene.scales, scene.solved
-        self.poses, self.scales, self.solved = (torch.from_numpy(a.copy()) for a in arrays)
-        cameras = [f.camera.matrix if f.camera else np.full((3, 3), np.nan) for f in scene.frames]
-        self.intrinsics = torch.from_numpy(np.array(cameras))
-        self.certificate, self.quality = scene.certificate, scene.quality
-        self.names, self.notices = [frame.name for frame in scene.frames], list(scene.notices)
-
-    @property
-    def depth(self) -> Sequence[torch.Tensor]:
-        """Each frame's z [h, w] in the poses' unit, 0 where unknown. They are kept on disk."""
-        return DepthMaps(self._scene)
-
-    def save(self, out: str | os.PathLike[str]) -> list[str]:
-        """Write the folder that `simsync run` writes, whole or not at all. Returns its notices."""
-        check_destination(self._scene.recording, Path(out))
-        return write_outputs(self._scene, Path(out), **self._outputs, progress=self._progress)
-
-    def _repr_png_(self) -> bytes:
-        """What a notebook shows: the overview."""
-        from simsync_torch.plots.overview import overview_png
-
-        return overview_png(self._scene)
 
 
 def reconstruct(

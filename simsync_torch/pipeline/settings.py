@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from simsync_torch.depth.factory import names_a_factory
 from simsync_torch.depth.kinds import DepthKind
 from simsync_torch.errors import SimSyncError
 from simsync_torch.io.formats.pairs import read_pairs
@@ -47,11 +48,13 @@ class Settings:
         """`depth`, if it names a folder of maps and not a network."""
         if self.depth is None or self.depth == NO_DEPTH or self.depth.startswith(("timm:", "hf:")):
             return None
+        if names_a_factory(self.depth):
+            return None
         path = Path(self.depth).expanduser()
         if not path.exists():
             raise SimSyncError(
                 f"`depth={self.depth}` does not exist. Give a folder of depth maps, a checkpoint, "
-                "timm:NAME or hf:ID."
+                "a .pt2 file, timm:NAME, hf:ID or package.module:factory."
             )
         return path if path.is_dir() else None
 

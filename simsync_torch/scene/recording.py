@@ -48,13 +48,13 @@ class Recording:
     """The selected frames of an input. Thread-safe and picklable; it keeps no pixels.
 
     Attributes:
-        source: the folder or video that was opened.
+        source: the folder or video that was opened; None for images that came as a tensor.
         image_root: the folder that the frames' names are relative to; None for a video.
         notices: what was assumed or left out, as sentences for a summary.
         total_frames: how many frames the input has, selected or not.
     """
 
-    source: Path
+    source: Path | None
     image_root: Path | None
     frames: Sequence[Frame] = field(repr=False)
     notices: Sequence[str]
@@ -85,7 +85,7 @@ class Recording:
         """
         if self.read_depth is None:
             raise SimSyncError(
-                f"{self.source} has no depth maps. Give a folder of them as `depth`."
+                f"{self.source or 'The input'} has no depth maps. Give a folder of them as `depth`."
             )
         return self.read_depth(self._usable(i))
 

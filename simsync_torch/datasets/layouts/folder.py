@@ -1,11 +1,13 @@
 """A folder of images or of takes, with depth maps in a folder beside it or mixed in with them."""
 
 from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from simsync_torch.datasets.depth_folder import TUM_UNITS_PER_METRE, list_depth
 from simsync_torch.datasets.layouts.tum import freiburg_camera
-from simsync_torch.datasets.listing import DepthListing, Listing
+from simsync_torch.datasets.listing import DepthListing, Listing, name_frames
 from simsync_torch.errors import SimSyncError
 from simsync_torch.io.calibration.intrinsics import INTRINSICS_FILES
 from simsync_torch.io.decoding import read_text
@@ -17,6 +19,7 @@ from simsync_torch.io.names import (
     IMAGE_FOLDERS,
     SIDE_WORDS,
     absolute,
+    exists,
     find,
     list_folder,
     pair_by_name,
@@ -58,6 +61,19 @@ def list_frames(source: Path, own_depth: bool, inverse: bool) -> Listing:
     return listing
 
 
+def list_files(paths: Sequence[Path], own_depth: bool, inverse: bool) -> Listing:
+    """List these images in this order. What lies beside them counts as it does for a folder."""
+    seen: set[Path] = set()
+    for path in paths:
+        if not exists(path) or not path.is_file() or absolute(path) in seen:
+            cause = "is there twice" if absolute(path) in seen else "is not a file"
+            raise SimSyncError(f"input is a list of images, and {path} {cause}. Leave it out.")
+        seen.add(absolute(path))
+    frames, folder = name_frames(paths, stem_times(paths))
+    homes = [folder, *[folder.parent] * (folder.name.lower() in IMAGE_FOLDERS)]
+    return _with_surroundings(Listing(frames, folder, homes), own_depth, inverse)
+
+
 def list_takes(
     folder: Path, takes: list[Path], homes: list[Path], own_depth: bool, inverse: bool
 ) -> Listing:
@@ -81,18 +97,25 @@ def list_takes(
     notices = _left_out(files, {*paths, *paired})
     if len(takes) > 1:
         notices.append(f"Read {len(takes)} takes in {folder}, from {takes[0].name} on.")
-    depth = None
+    depth = DepthListing(paired, f"no depth map of its name in {folder}") if any(paired) else None
+    listing = Listing(frames, folder, homes, depth, notices=notices)
+    return _with_surroundings(listing, own_depth, inverse)
+
+
+def _with_surroundings(listing: Listing, own_depth: bool, inverse: bool) -> Listing:
+    """Add a folder of depth maps beside the images, and the camera that their names tell."""
+    frames, homes, depth, notices = listing.frames, listing.homes, listing.depth, listing.notices
     if own_depth and (maps := find_depth_folder(homes, inverse)):
         depth = list_depth(maps, frames)
-    elif any(paired):
-        depth = DepthListing(paired, f"no depth map of its name in {folder}")
-    elif own_depth and (unused := find_depth_folder(homes, inverse=True)):
+    elif own_depth and depth is None and (unused := find_depth_folder(homes, inverse=True)):
         notices.append(f"{unused} is not used. To use it, pass `depth_kind='inverse'`.")
     # Frames taken out of a TUM sequence are named by their Unix time; holiday photos are not.
-    from_tum = times[0] > 1e9 and not times[0].is_integer()
+    from_tum = frames[0].timestamp > 1e9 and not frames[0].timestamp.is_integer()
     camera = freiburg_camera(homes[-1]) if from_tum else None
     units_per_metre = TUM_UNITS_PER_METRE if camera else None
-    return Listing(frames, folder, homes, depth, lambda: camera, notices, units_per_metre)
+    return replace(
+        listing, depth=depth, read_cameras=lambda: camera, units_per_metre=units_per_metre
+    )
 
 
 def list_images(folder: Path) -> list[Path]:
