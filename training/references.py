@@ -6,7 +6,6 @@ An untrained network's poses are too poor for that, so pairs of frames are solve
 import warnings
 
 import numpy as np
-import poselib
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
@@ -16,6 +15,7 @@ from simsync_torch.geometry.conventions import OURS, better_conventions, referen
 from simsync_torch.geometry.lifting import unproject
 from simsync_torch.geometry.rays import meet
 from simsync_torch.geometry.transforms import invert, rigid
+from simsync_torch.geometry.two_view import ransac
 from simsync_training.clips import Clip, ClipDataset
 
 PAIRS = 400
@@ -87,12 +87,11 @@ def _rays(clip: Clip) -> Tensor:
 def _two_view_poses(clip: Clip) -> Tensor:
     """[2, 4, 4] from the refined essential matrix, a unit apart; NaN if there is none."""
     focal = float(clip.views[0].intrinsics[0, 0])
-    first, second = np.ascontiguousarray(focal * _rays(clip)[..., :2].double().numpy())
-    camera = {"model": "SIMPLE_PINHOLE", "width": 0, "height": 0, "params": [focal, 0, 0]}
-    options = {"max_epipolar_error": _RANSAC_PIXELS, "min_iterations": 200, "max_iterations": 1000}
-    found, report = poselib.estimate_relative_pose(first, second, camera, camera, options)
+    first, second = np.ascontiguousarray(_rays(clip)[..., :2].double().numpy())
+    fit = ransac.relative_pose(first, second, _RANSAC_PIXELS / focal, (200, 1000))
     poses = torch.eye(4, dtype=torch.float64, device="cpu").repeat(2, 1, 1)
-    if not report["num_inliers"]:
+    if not fit.support:
         return poses * torch.nan
-    poses[1] = invert(rigid(torch.tensor(found.R), normalize(torch.tensor(found.t), dim=0)))
+    motion = torch.from_numpy(fit.matrix)
+    poses[1] = invert(rigid(motion[:, :3], normalize(motion[:, 3], dim=0)))
     return poses
