@@ -159,7 +159,7 @@ def _open(path: Path) -> Iterator[ImageFile.ImageFile]:
 
 def _decoder(start: bytes) -> type[ImageFile.ImageFile] | None:
     if start[4:8] == b"ftyp":
-        from pi_heif import HeifImageFile
+        from pillow_heif import HeifImageFile
 
         return HeifImageFile
     return next((decoder for magic, decoder in _DECODERS.items() if start.startswith(magic)), None)
