@@ -9,13 +9,13 @@ from typing import Any
 
 from benchmarks.command import new_parser, publish
 from benchmarks.recordings import Run
-from benchmarks.speed import whole_runs
+from benchmarks.speed import corpus, whole_runs
 from benchmarks.speed.harness import Measurement, isolated, use_cpu_time
 from benchmarks.tables import Table
 
 PARTS = (
     *("step", "training", "matching", "small", "conic", "batch", "gtsam"),
-    *("curves", "large", "laps", "ceres", "run", "long"),
+    *("curves", "large", "laps", "ceres", "run", "long", "corpus"),
 )
 TURNS = 3
 Job = tuple[Any, ...]  # a label, "module.function", and its arguments
@@ -170,6 +170,10 @@ class Bench:
             errors = " against ".join(f"{whole_runs.error(source, out):.4f}" for out in outs)
             most, median, least = (peer.seconds / turns[n] for n in (0, TURNS // 2, -1))
             yield work, target, f"{median:.1f}× ({least:.1f} to {most:.1f}) faster, ATE {errors}"
+
+    def corpus(self) -> Iterator[Row]:
+        yield from corpus.beside_a_loop(self.scratch / "videos", self.device)
+        yield from corpus.growth(self.scratch / "tiny", self.device)
 
     def long(self) -> Iterator[Row]:
         runs = []
