@@ -4,13 +4,10 @@ from __future__ import annotations
 
 import glob
 import os
-import signal
-import threading
 import time
 from argparse import ArgumentParser, Namespace
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
@@ -50,7 +47,7 @@ def execute(args: Namespace, console: Console) -> int:
     if not args.timeout > 0:
         raise SimSyncError(f"timeout is {args.timeout:g}. Give a positive number of seconds.")
     work = Work(_options(args), str(Path.cwd()), args.timeout)
-    with _sigterm_as_interrupt(), open_batch(inputs, args.out, work) as batch:
+    with open_batch(inputs, args.out, work) as batch:
         done = len(batch.entries) - len(batch.waiting)
         try:
             _follow(batch, pool)
@@ -123,15 +120,3 @@ def _counts(entries: list[Entry]) -> str:
         for status in get_args(Status)
         if counts[status]
     )
-
-
-@contextmanager
-def _sigterm_as_interrupt() -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    usual = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, usual)

@@ -50,13 +50,7 @@ def reconstruct(
     known = [field.name for field in fields(Settings)][1:]
     if unknown := sorted(options.keys() - known):
         raise SimSyncError(f"`{unknown[0]}` is not an option. Choose from: {', '.join(known)}.")
-    if polish:
-        check_available()
-    if dense is None:
-        dense = "full" if save_depth or mesh else "quick"
-    check_choice("dense", dense, get_args(Density))
-    if mesh and dense == "none":
-        raise SimSyncError("`mesh` is made from dense depth. Leave out `dense='none'`.")
+    dense = check_products(polish, save_depth, mesh, dense)
     extras = {"undistort": undistort, "save_depth": save_depth} | ({"mesh": mesh} if mesh else {})
     check_options(Path(out) if out else None, not is_bal(Path(input)), **extras)
     given = {name: _as_typed(name, value) for name, value in options.items() if value is not None}
@@ -66,6 +60,18 @@ def reconstruct(
         reasons = " ".join(scene.quality.reasons) or "It is not certified."
         raise SimSyncError(f"`strict` refuses this result. {reasons}")
     return Result(densify(scene, dense, progress), {"polish": polish, **extras}, progress)
+
+
+def check_products(polish: bool, save_depth: bool, mesh: bool, dense: Density | None) -> Density:
+    """Refuse what no input could give, and return the density that the outputs need."""
+    if polish:
+        check_available()
+    if dense is None:
+        dense = "full" if save_depth or mesh else "quick"
+    check_choice("dense", dense, get_args(Density))
+    if mesh and dense == "none":
+        raise SimSyncError("`mesh` is made from dense depth. Leave out `dense='none'`.")
+    return dense
 
 
 def _as_typed(name: str, value: Any) -> Any:

@@ -96,7 +96,7 @@ def test_a_mistyped_flag_loses_nothing(capsys):
 
 
 @pytest.mark.parametrize(
-    "name", ["solver", "matcher", "device", "depth", "frames", "intrinsics", "robust"]
+    "name", ["solver", "matcher", "device", "depth", "frames", "intrinsics", "robust", "dense"]
 )
 def test_a_wrong_option_is_refused_before_any_input(name):
     with pytest.raises(SimSyncError, match="mistyped"):

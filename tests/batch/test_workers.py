@@ -65,7 +65,7 @@ def test_whatever_goes_wrong_costs_one_input(capsys):
 
 def test_a_worker_that_waits_for_ever_is_given_up_without_a_timeout(monkeypatch):
     monkeypatch.setattr(worker, "IDLE_SECONDS", 1.0)
-    assert batch(*write_inputs(stuck="wait", other=""), "--workers", 1) == 1
+    assert batch(*write_inputs(stuck="wait", other="delegate"), "--workers", 1) == 1
     assert statuses() == {"stuck": "hung", "other": "solved"}
     assert not Path("out/stuck").exists()
 

@@ -51,6 +51,9 @@ def obey(options, source, folder, progress):
         case "spin":
             while True:
                 pass
+        case "delegate":
+            busy = "import time\nend = time.time() + 1.5\nwhile time.time() < end: pass"
+            subprocess.run([sys.executable, "-c", busy], check=True)
         case "slow":
             for _ in progress(range(15), "Working", 15):
                 time.sleep(0.1)

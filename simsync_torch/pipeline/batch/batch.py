@@ -2,16 +2,16 @@
 
 import json
 import os
+import threading
 import time
 import warnings
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-
-from filelock import FileLock, Timeout
 
 from simsync_torch.errors import SimSyncError, SimSyncWarning
 from simsync_torch.export.folder import REPORT
+from simsync_torch.export.turns import turn_at
 from simsync_torch.io.formats.report import INVENTORY
 from simsync_torch.io.names import absolute, exists
 from simsync_torch.pipeline.batch import ledger
@@ -22,7 +22,7 @@ from simsync_torch.pipeline.batch.summary import SUMMARY, check_summary, write_s
 from simsync_torch.pipeline.batch.work import Outcome, Pool, Task, Work
 
 LOGS = "simsync-logs"
-_LOCK = ".batch.lock"
+_NOTICE_SECONDS = 1.0
 _SUMMARY_SECONDS, _SUMMARY_SHARE = 5.0, 0.01
 """The summary is written at most this often, and in at most this share of the time."""
 
@@ -114,22 +114,20 @@ class Batch:
 @contextmanager
 def open_batch(inputs: Sequence[str], out: Path, work: Work) -> Iterator[Batch]:
     """Hold `out` for one batch. A second one waits for its turn."""
-    with ExitStack() as stack:
-        try:
-            out.mkdir(parents=True, exist_ok=True)
-            lock = FileLock(out / _LOCK)  # The system's lock, which ends with its process.
-            try:
-                stack.enter_context(lock.acquire(blocking=False))
-            except Timeout:
-                message = f"Another batch is writing to {out}. Waiting for it to end."
-                warnings.warn(message, SimSyncWarning, stacklevel=3)
-                stack.enter_context(lock.acquire(poll_interval=0.5))
+    message = f"Another batch is writing to {out}. Waiting for it to end."
+    notice = threading.Timer(_NOTICE_SECONDS, warnings.warn, [message, SimSyncWarning])
+    notice.start()
+    try:
+        with turn_at(out):
+            notice.cancel()
             yield Batch(inputs, out, work)
-        except OSError as error:
-            raise SimSyncError(
-                f"Cannot write to {error.filename or out}: {error.strerror or error}. Put that "
-                "right, or choose another `out`. The same command then goes on where it stopped."
-            ) from error
+    except OSError as error:
+        raise SimSyncError(
+            f"Cannot write to {error.filename or out}: {error.strerror or error}. Put that "
+            "right, or choose another `out`. The same command then goes on where it stopped."
+        ) from error
+    finally:
+        notice.cancel()
 
 
 def _enter(inputs: Sequence[str], earlier: list[Entry], out: Path) -> list[Entry]:

@@ -12,13 +12,15 @@ from simsync_torch.io.calibration.intrinsics import read_intrinsics
 from simsync_torch.matching.choices import build_matcher
 from simsync_torch.matching.frozen import check_device
 from simsync_torch.pipeline.batch.work import Outcome
-from simsync_torch.pipeline.reconstruct import reconstruct
+from simsync_torch.pipeline.reconstruct import check_products, reconstruct
 from simsync_torch.pipeline.settings import Settings
 from simsync_torch.progress import Progress
 
 
 def prepare(options: dict[str, Any]) -> Callable[[Path, Path, Progress], Outcome]:
     """Refuse options that no input could be run with, before each is tried with them."""
+    switches = {name: name in options for name in ("polish", "save_depth", "mesh")}
+    check_products(**switches, dense=options.get("dense"))
     of_stages = options.keys() & {field.name for field in fields(Settings)}
     settings = Settings(Path(), **{name: options[name] for name in of_stages})
     build_matcher(settings.matcher, check_device(settings.device))

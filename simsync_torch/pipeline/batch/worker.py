@@ -130,7 +130,7 @@ class _Process:
                     raise _Lost(Outcome("crashed", message=_cause_of_death(self._child.wait())))
                 return answer
             silent, idle = silent + _TICK_SECONDS, idle + _TICK_SECONDS
-            if (now := self._cpu_seconds()) > used + _BUSY_CPU_SECONDS:
+            if (now := self._cpu_seconds(idle > IDLE_SECONDS / 2)) > used + _BUSY_CPU_SECONDS:
                 used, idle = now, 0.0
         message = (
             f"No progress for {patience:g} s. If it is only slow, raise `timeout`."
@@ -146,9 +146,12 @@ class _Process:
                     self._answers.put(json.loads(line))
         self._answers.put(None)
 
-    def _cpu_seconds(self) -> float:
+    def _cpu_seconds(self, with_children: bool = False) -> float:
+        """It may wait for a process of its own, though finding those means reading all."""
         with suppress(psutil.Error):
-            return sum(psutil.Process(self._child.pid).cpu_times()[:2])
+            process = psutil.Process(self._child.pid)
+            family = [process, *(process.children(recursive=True) if with_children else ())]
+            return sum(sum(member.cpu_times()[:4]) for member in family)
         return 0.0
 
     def _printed(self) -> str:
