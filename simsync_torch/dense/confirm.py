@@ -6,7 +6,7 @@ A map is [B, 2, h, w]: inverse depth and its relative standard deviation, NaN wh
 import torch
 from torch import Tensor
 
-from simsync_torch.dense.filters import extend, window
+from simsync_torch.dense.filters import nearby
 from simsync_torch.dense.views import Transfer, Views, framed, sample
 
 TOLERANCE = 0.03  # Maps agree within this share of the depth.
@@ -36,8 +36,7 @@ def render(reference: Views, rays: Tensor, views: Views, theirs: Tensor) -> Tens
     buffer = inverse.new_zeros(len(inverse), (height + 2) * (width + 2))
     buffer.scatter_reduce_(1, row * (width + 2) + column, inverse, "amax")
     nearest = buffer.view(-1, 1, height + 2, width + 2)[..., 1:-1, 1:-1]
-    around = window(extend(nearest, _CRACK_RADIUS), _CRACK_RADIUS, torch.maximum)
-    nearest = nearest.where(nearest > 0, around)
+    nearest = nearest.where(nearest > 0, nearby(nearest, _CRACK_RADIUS, torch.maximum))
     found = look_up(Transfer.between(reference, views, rays), nearest, theirs)
     return found.where((found[:, :1] / nearest - 1).abs() < 0.1, torch.nan)
 

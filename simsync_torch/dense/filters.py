@@ -48,10 +48,14 @@ def resize(maps: Tensor, size: Size, mode: str = "bilinear") -> Tensor:
     return maps if maps.shape[-2:] == size else interpolate(maps, size, mode=mode)
 
 
+def nearby(maps: Tensor, radius: int, extreme: Callable[..., Tensor]) -> Tensor:
+    """The `torch.minimum` or `torch.maximum` over each square."""
+    return window(extend(maps, radius), radius, extreme)
+
+
 def contrast(maps: Tensor, radius: int) -> Tensor:
     """The greatest value less the least, in each square."""
-    wide = extend(maps, radius)
-    return window(wide, radius, torch.maximum) - window(wide, radius, torch.minimum)
+    return nearby(maps, radius, torch.maximum) - nearby(maps, radius, torch.minimum)
 
 
 def fill_holes(maps: Tensor) -> Tensor:

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from simsync_torch.dense.confirm import TOLERANCE, consensus, look_up, render
-from simsync_torch.dense.filters import resize
+from simsync_torch.dense.evidence import sky
+from simsync_torch.dense.filters import blur, resize
 from simsync_torch.dense.frames import Frames, Store, batches
 from simsync_torch.dense.fuse import deviation, fuse
 from simsync_torch.dense.plan import SOURCES_DEG, WITNESSES_DEG, Layout
@@ -16,6 +17,7 @@ from simsync_torch.dense.stereo import match
 from simsync_torch.dense.views import Transfer, Views
 from simsync_torch.progress import Progress, silent
 
+SPECK = 0.35  # A pixel goes if no more than this share of those round it has depth.
 HALF_CONFIDENCE = 0.02  # the relative standard deviation that gives a confidence of ½
 
 
@@ -84,9 +86,10 @@ def _confirmed(frames: Frames, matched: Store, batch: list[int], slots: list[lis
     rays = views.lens.rays(size)
     rendered = [render(views, rays, *each) for each in zip(witnesses, theirs, strict=True)]
     opinions = torch.stack([own, *rendered], 2)
-    usable = resize(views.grey, size).isfinite()
-    result = consensus(opinions).where(usable, torch.nan)
-    confirmed = result[:, :1] > 0
+    grey, result = resize(views.grey, size), consensus(opinions)
+    usable, known = grey.isfinite(), result[:, :1] > 0
+    confirmed = known & usable & ~sky(grey, known) & (blur(known.float(), 2) > SPECK)
+    result = result.where(confirmed, torch.nan)
 
     def count(flags: Tensor) -> Tensor:
         return flags.sum((1, 2, 3))

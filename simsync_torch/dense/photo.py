@@ -11,7 +11,7 @@ from simsync_torch.dense.views import Transfer, Views, framed, sample
 NOISE = 1 / 255  # A window with less contrast than this correlates with nothing.
 UNSEEN, UNSEEN_WEIGHT = 0.1, 0.3  # The correlation assumed of a window that no source sees.
 BEST_SHARE = 0.25  # The best source's extra say, which lets a point be hidden from the others.
-_CACHED = 1 << 17  # On a CPU, this many samples at a time stay in a core's own cache.
+_CACHED = 1 << 18  # On a CPU, this many samples at a time stay in the cache.
 
 
 class PhotoCost:

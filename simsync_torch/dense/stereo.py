@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from simsync_torch.dense.evidence import supported
-from simsync_torch.dense.filters import EdgeAware, blocks, blur, contrast, extend, resize, window
+from simsync_torch.dense.filters import EdgeAware, blocks, blur, contrast, nearby, resize
 from simsync_torch.dense.photo import PhotoCost
 from simsync_torch.dense.semiglobal import best_label, parabola, smooth
 from simsync_torch.dense.views import Transfer, Views
@@ -85,8 +85,7 @@ def _sweep(views: Sequence[Views], low: Tensor, spacing: Tensor) -> tuple[Tensor
 
 def _snap(inverse: Tensor, cost: PhotoCost, gather: EdgeAware) -> Tensor:
     """Sharpen the edges of an enlarged map: a pixel may join the nearest or farthest around it."""
-    wide = extend(blur(inverse, 1), SNAP_RADIUS)
-    ends = [window(wide, SNAP_RADIUS, extreme) for extreme in (torch.minimum, torch.maximum)]
+    ends = [nearby(blur(inverse, 1), SNAP_RADIUS, end) for end in (torch.minimum, torch.maximum)]
     options = torch.cat([inverse, *ends], 1)
     costs = gather(cost(options))
     costs[:, 0] -= SNAP_PRICE
