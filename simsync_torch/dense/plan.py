@@ -11,7 +11,7 @@ Indices = NDArray[np.int64]
 
 SEEDS = 64
 SOURCES_DEG = 1.5, 2.0, 5.0, 5.0  # Near sources are easy to match, and far ones are precise.
-WITNESSES_DEG = 1.2, 1.2, 2.5, 2.5, 5.0, 5.0
+WITNESSES_DEG = 1.2, 1.2, 2.5, 2.5, 5.0, 5.0, 10.0, 10.0
 LEAST_PARALLAX_DEG = 0.3  # Three pixels of an ordinary camera.
 KEY_PARALLAX_DEG = 4.0
 ZOOM = 0.25  # Windows still correlate when their sizes differ by this, in log.

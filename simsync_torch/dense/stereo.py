@@ -16,15 +16,14 @@ from simsync_torch.dense.semiglobal import best_label, parabola, smooth
 from simsync_torch.dense.views import Transfer, Views
 
 SWEPT_PIXELS = 30_000  # Images are halved until they have no more.
-PLANES = 56
+PLANES = 40
 SLANT_PRICE = 0.03
 SWEEP_PRICES, REFINE_PRICES = (0.15, 1.2), (0.1, 0.4)  # of a step to the next label, of a jump
-RIVAL = 4  # A plane this many labels from the best one must be clearly worse.
+RIVAL = 3  # A plane this many labels from the best one must be clearly worse.
 SNAP_RADIUS, SNAP_PRICE = 4, 0.02
 STEP_PX = 0.7
 MATCH_STD_PX = 0.15
 SAME_GREY = 0.06
-FINE_REACH, REACH = 2, 2
 
 
 def match(reference: Views, sources: Sequence[Views], limits: Tensor, stride: int) -> Tensor:
@@ -48,10 +47,10 @@ def match(reference: Views, sources: Sequence[Views], limits: Tensor, stride: in
         inverse = _snap(resize(inverse, own.size), cost, gather)
         parallax = mean_parallax(own, others, inverse)
         step = (STEP_PX / parallax).nan_to_num(0).clamp_max(2 * spacing)
-        inverse = _refine(_ironed(inverse, step), step, REACH, cost, gather, own.grey)
+        inverse = _refine(_ironed(inverse, step), step, 2, cost, gather, own.grey)
     if stride == 2:
         cost = PhotoCost(reference, sources, stride)
-        inverse = _refine(_ironed(inverse, step), step / 2, FINE_REACH, cost, gather, own.grey)
+        inverse = _refine(_ironed(inverse, step), step / 2, 1, cost, gather, own.grey)
 
     usable = (reference.grey if stride == 1 else blocks(reference.grey)).isfinite()
     known = usable & (inverse > 0) & supported(own.grey, resize(distinctness, own.size))
