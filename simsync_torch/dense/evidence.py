@@ -5,7 +5,7 @@ from torch import Tensor
 
 from simsync_torch.dense.filters import EdgeAware, blur, contrast, fill_holes, nearby, quantile
 
-LEAST_DISTINCTNESS = 0.006
+LEAST_DISTINCTNESS = 0.003
 SAME_GREY = 0.04
 PLAIN = 0.04  # The most contrast in 3×3 pixels of sky.
 SKY_REACH, SKY_GREY = 12, 0.12  # How far from open sky, in pixels and in grey, more of it may be.

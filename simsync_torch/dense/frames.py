@@ -22,16 +22,26 @@ class Resolution:
     stride: int
 
     @staticmethod
-    def of(image: Size, pixels: int, fine: bool = True) -> "Resolution":
-        """For a map of about that many pixels, or of the image's size if that is little more."""
+    def full(image: Size, pixels: int = FULL_PIXELS) -> "Resolution":
+        """Maps of up to about that many pixels, refined on images of twice the size if any."""
         scale = (pixels / (image[0] * image[1])) ** 0.5
-        scale = 1 if scale > 0.8 else min(scale, 0.5) if fine else scale
-        height, width = (4 * max(3, round(length * scale / 4)) for length in image)
-        return Resolution((height, width), 2 if fine and scale < 1 else 1)
+        if scale > 0.8:
+            return Resolution(_scaled(image, 1), 1)
+        return Resolution(_scaled(image, min(scale, 0.5)), 2)
+
+    @staticmethod
+    def quick(image: Size) -> "Resolution":
+        return Resolution(_scaled(image, min(1, (QUICK_PIXELS / (image[0] * image[1])) ** 0.5)), 1)
 
     @property
     def image_size(self) -> Size:
         return self.size[0] * self.stride, self.size[1] * self.stride
+
+
+def _scaled(image: Size, scale: float) -> Size:
+    """A size that can be halved twice."""
+    height, width = (4 * max(3, round(length * scale / 4)) for length in image)
+    return height, width
 
 
 class Frames(Protocol):

@@ -17,6 +17,7 @@ from simsync_torch.dense.stereo import match
 from simsync_torch.dense.views import Transfer, Views
 from simsync_torch.progress import Progress, silent
 
+LEAST_AGREEMENT = 0.1  # It is 0.5 to 0.9 under right poses, and this under one that is 1° off.
 SPECK = 0.35  # A pixel goes if no more than this share of those round it has depth.
 HALF_CONFIDENCE = 0.02  # the relative standard deviation that gives a confidence of ½
 
@@ -68,7 +69,7 @@ def dense_maps(
     for batch, slots in progress(work, "Matching pixels", len(work)):
         views, resolution = frames.views(batch), frames.resolution(batch[0])
         if slots:
-            limits = torch.tensor([plan.limits[i] for i in batch])
+            limits = views.grey.new_tensor([plan.limits[i] for i in batch])
             maps = match(views, [frames.views(slot) for slot in slots], limits, resolution.stride)
         else:
             maps = views.grey.new_full((len(batch), 2, *resolution.size), torch.nan)
@@ -89,14 +90,11 @@ def _confirmed(frames: Frames, matched: Store, batch: list[int], slots: list[lis
     grey, result = resize(views.grey, size), consensus(opinions)
     usable, known = grey.isfinite(), result[:, :1] > 0
     confirmed = known & usable & ~sky(grey, known) & (blur(known.float(), 2) > SPECK)
-    result = result.where(confirmed, torch.nan)
-
-    def count(flags: Tensor) -> Tensor:
-        return flags.sum((1, 2, 3))
-
-    cover = count(confirmed) / count(usable).clamp_min(1)
     agrees = (own[:, :1] / result[:, :1] - 1).abs() < TOLERANCE
-    agreement = count(agrees) / count(own[:, :1] > 0).clamp_min(1)
+    agreement = _share(agrees & confirmed, own[:, :1] > 0)
+    # Its neighbours' maps would be drawn into a frame even under a wrong pose.
+    confirmed &= agreement.view(-1, 1, 1, 1) > LEAST_AGREEMENT
+    result, cover = result.where(confirmed, torch.nan), _share(confirmed, usable)
     if (prior := frames.prior(batch)) is not None:
         scatter = deviation((opinions[:, 0] / result[:, :1]).log())
         given = [(each, frames.prior(slot)) for each, slot in zip(witnesses, slots, strict=True)]
@@ -107,6 +105,10 @@ def _confirmed(frames: Frames, matched: Store, batch: list[int], slots: list[lis
     depth = (1 / result[:, 0]).nan_to_num(0, 0, 0)
     confidence = (1 / (1 + (result[:, 1] / HALF_CONFIDENCE) ** 2)).where(depth > 0, 0)
     return Maps(batch, depth, confidence, confirmed[:, 0], cover, agreement)
+
+
+def _share(part: Tensor, whole: Tensor) -> Tensor:
+    return part.sum((1, 2, 3)) / whole.sum((1, 2, 3)).clamp_min(1)
 
 
 def _echoes(

@@ -34,4 +34,9 @@ def explain_holes(plan: Plan, cover: Mapping[int, float], has_prior: bool) -> li
             f"{outcome}. Bare surfaces and sky show no texture to match; what is far or moves, "
             "or is seen under wrong poses, is not confirmed."
         )
+    elif empty := sum(cover[i] == 0 for i in moving):
+        notices.append(
+            f"{empty} of {total} dense map(s) have {outcome}: their neighbours do not confirm "
+            "them. Those frames may be blurred or bare, or their poses wrong."
+        )
     return notices

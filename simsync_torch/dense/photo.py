@@ -33,6 +33,11 @@ class PhotoCost:
         self._floor = self._count * NOISE**2
         self._weight = (spread + self._floor).rsqrt()
 
+    @property
+    def signal(self) -> Tensor:
+        """[B, 1, h, w] the most that a window can correlate: 0 if it is flat, and up to 1."""
+        return extend(1 - self._floor * self._weight**2, 1).nan_to_num_(0)
+
     def __call__(self, inverse_depth: Tensor) -> Tensor:
         """[B, K, h, w] for K maps [B, K, h, w], or for K planes [B, K, 1, 1]."""
         at_once = inverse_depth.shape[1]

@@ -13,7 +13,7 @@ SEEDS = 64
 SOURCES_DEG = 1.5, 2.0, 5.0, 5.0  # Near sources are easy to match, and far ones are precise.
 WITNESSES_DEG = 1.2, 1.2, 2.5, 2.5, 5.0, 5.0, 10.0, 10.0
 LEAST_PARALLAX_DEG = 0.3  # Three pixels of an ordinary camera.
-KEY_PARALLAX_DEG = 4.0
+KEY_DEG, WIDE_DEG, KEY_GAP = 4.0, 10.0, 5  # Key frames fewer frames apart need the wider angle.
 ZOOM = 0.25  # Windows still correlate when their sizes differ by this, in log.
 _CANDIDATES = 96
 
@@ -65,7 +65,8 @@ class Layout:
         for i in among[1:].tolist():
             if self.seeds[i].any():
                 visible, angle = self._compare(i, np.array(keys[-1:]))[:2]
-                if np.median(angle) > KEY_PARALLAX_DEG or visible.mean() < 0.6:
+                least = KEY_DEG if i - keys[-1] >= KEY_GAP else WIDE_DEG
+                if np.median(angle) > least or visible.mean() < 0.5:
                     keys.append(i)
         if len(keys) < 4:  # Too few to confirm each other.
             keys = among[np.linspace(0, len(among) - 1, 4).round().astype(int)].tolist()

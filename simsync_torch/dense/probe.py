@@ -15,6 +15,7 @@ from simsync_torch.dense.plan import SEEDS, Array, Indices, Layout
 from simsync_torch.dense.semiglobal import best_label
 from simsync_torch.dense.stereo import SWEEP_PRICES, smooth_costs
 from simsync_torch.dense.views import Views
+from simsync_torch.progress import Progress, silent
 
 PIXELS = 3000
 PLANES = 48
@@ -22,10 +23,13 @@ PARTNERS_DEG = 2.0, 2.0, 6.0, 6.0
 SCOUTS, SCOUTS_DEG = 6, (0.7, 2.0, 6.0, 18.0)
 TYPICAL_STEP = 0.04  # of the depth, from a frame to the nearest other
 LEAST_DISTINCTNESS = 0.2
+_LEAST_SEEDS = 4  # Fewer may be chance.
 _GRID = round(SEEDS**0.5)
 
 
-def find_seeds(frames: Frames, poses: Array, clips: Indices, fields: Array) -> Layout:
+def find_seeds(
+    frames: Frames, poses: Array, clips: Indices, fields: Array, progress: Progress = silent
+) -> Layout:
     """The layout of these cameras. The unit of the poses may be any.
 
     A few frames of each clip scout three decades of depth. Then every frame searches round what
@@ -42,7 +46,7 @@ def find_seeds(frames: Frames, poses: Array, clips: Indices, fields: Array) -> L
         if (seen := found[own][found[own] > 0]).size:
             depth[own] = np.median(seen)
     posed = np.flatnonzero(clips >= 0).tolist()
-    return replace(layout, seeds=_probe(frames, layout, posed, depth, 8, PARTNERS_DEG))
+    return replace(layout, seeds=_probe(frames, layout, posed, depth, 8, PARTNERS_DEG, progress))
 
 
 def _usual_step(centres: Array) -> float:
@@ -59,6 +63,7 @@ def _probe(
     depth: Array,
     span: float,
     angles_deg: Sequence[float],
+    progress: Progress = silent,
 ) -> Array:
     """[N, P, 3] seeds for those frames, from depths within a factor `span` of their `depth` [N]."""
     across = np.linspace(-0.8, 0.8, _GRID)
@@ -67,15 +72,21 @@ def _probe(
     guess, posed = replace(layout, seeds=wall), np.flatnonzero(layout.clips >= 0)
     partners = {i: others for i in indices if (others := guess.partners(i, posed, angles_deg))}
     done, found = [], []
-    for batch, slots in batches(frames, partners, shrink=8):
+    work = list(batches(frames, partners, shrink=8))
+    for batch, slots in progress(work, "Finding the scene", len(work)):
         views, *sources = (_tiny(frames.views(slot)) for slot in (batch, *slots))
         planes = np.geomspace(1 / span, span, PLANES) / depth[batch, None]
+        planes[:, 0] = 0
         found.append(_best_points(views, sources, torch.from_numpy(planes).to(views.grey)))
         done += batch
     seeds = np.zeros_like(wall)
     if done:
         seeds[done] = torch.cat(found).cpu().numpy()
-    return seeds
+    # A few false matches close to the lens would spread the planes of the sweep too thinly.
+    z = np.sort(seeds[..., 2], axis=1)
+    near = z[np.arange(len(z)), -1 - ((z > 0).sum(1) * 0.85).astype(int)]
+    enough = z[:, -_LEAST_SEEDS] > 0
+    return seeds * ((seeds[..., 2] > near[:, None] / 2) & enough[:, None])[..., None]
 
 
 def _tiny(views: Views) -> Views:
@@ -88,9 +99,9 @@ def _best_points(views: Views, sources: Sequence[Views], planes: Tensor) -> Tens
     """[B, P, 3] the clearest match in each cell of a grid, among inverse depths [B, K]; or 0."""
     costs = blur(PhotoCost(views, sources)(planes[..., None, None]), 1)
     best = best_label(smooth_costs(costs, views.grey, *SWEEP_PRICES))
-    # What matches as well at the far end may be at infinity, or in the lens.
+    # What matches as well at infinity has no depth to find.
     rival = torch.minimum(costs.mean(1, keepdim=True), costs[:, :1])
     score, place = adaptive_max_pool2d(rival - costs.gather(1, best), _GRID, return_indices=True)
     points = views.lens.rays(views.size).flatten(2) / planes.gather(1, best.flatten(1))[:, None]
-    points = points.gather(2, place.flatten(2).expand(-1, 3, -1)).nan_to_num(0)
+    points = points.gather(2, place.flatten(2).expand(-1, 3, -1)).nan_to_num(0, 0, 0)
     return (points * (score.flatten(2) > LEAST_DISTINCTNESS)).mT

@@ -3,7 +3,8 @@
 import tempfile
 import threading
 import weakref
-from typing import Any
+from contextlib import suppress
+from typing import IO, Any
 
 import numpy as np
 import torch
@@ -21,7 +22,7 @@ class Spill:
         self._file = tempfile.TemporaryFile(prefix="simsync-")  # noqa: SIM115
         self._places: dict[int, tuple[int, np.dtype[Any], tuple[int, ...]]] = {}
         self._lock = threading.Lock()
-        self.close = weakref.finalize(self, self._file.close)
+        self.close = weakref.finalize(self, _discard, self._file)
         for key, array in (arrays or {}).items():
             self[key] = array
 
@@ -45,6 +46,11 @@ class Spill:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Spill, ({key: self[key] for key in self._places},)
+
+
+def _discard(file: IO[bytes]) -> None:
+    with suppress(OSError):  # On a full disk, what is still buffered cannot be written.
+        file.close()
 
 
 class SpilledMaps:

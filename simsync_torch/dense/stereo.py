@@ -15,11 +15,12 @@ from simsync_torch.dense.photo import PhotoCost
 from simsync_torch.dense.semiglobal import best_label, parabola, smooth
 from simsync_torch.dense.views import Transfer, Views
 
-SWEPT_PIXELS = 30_000  # Images are halved until they have no more.
+SWEPT_PIXELS = 30_000  # Images with more are halved, up to twice.
 PLANES = 40
 SLANT_PRICE = 0.03
 SWEEP_PRICES, REFINE_PRICES = (0.15, 1.2), (0.1, 0.4)  # of a step to the next label, of a jump
 RIVAL = 3  # A plane this many labels from the best one must be clearly worse.
+CHANCE = 0.022  # It is worse by this much even in pure noise, since the best one was chosen.
 SNAP_RADIUS, SNAP_PRICE = 4, 0.02
 STEP_PX = 0.7
 MATCH_STD_PX = 0.15
@@ -35,9 +36,9 @@ def match(reference: Views, sources: Sequence[Views], limits: Tensor, stride: in
     """
     given = [reference, *sources]
     levels = [given if stride == 1 else [views.halved() for views in given]]
-    while levels[-1][0].grey[0].numel() > SWEPT_PIXELS:
+    while len(levels) < 3 and levels[-1][0].grey[0].numel() > SWEPT_PIXELS:
         levels.append([views.halved() for views in levels[-1]])
-    low, high = limits.to(reference.grey)[:, :, None, None, None].unbind(1)
+    low, high = limits[:, :, None, None, None].unbind(1)
     spacing = (high - low) / (PLANES - 1)
 
     label, distinctness = _sweep(levels[-1], low, spacing)
@@ -79,7 +80,7 @@ def _sweep(views: Sequence[Views], low: Tensor, spacing: Tensor) -> tuple[Tensor
     best = best_label(smoothed)
     rivals = torch.cat([best - RIVAL, best + RIVAL], 1).clamp_(0, PLANES - 1)
     distinctness = costs.gather(1, rivals).amin(1, keepdim=True) - costs.gather(1, best)
-    return parabola(smoothed, best), distinctness
+    return parabola(smoothed, best), distinctness - CHANCE * cost.signal
 
 
 def _snap(inverse: Tensor, cost: PhotoCost, gather: EdgeAware) -> Tensor:

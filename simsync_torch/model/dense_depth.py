@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from simsync_torch.dense.frames import FULL_PIXELS, Resolution
+from simsync_torch.annotations import check_arguments
+from simsync_torch.dense.frames import Resolution
 from simsync_torch.dense.lens import Lens
 from simsync_torch.dense.maps import Plan, dense_maps
 from simsync_torch.dense.notices import explain_holes
@@ -19,7 +20,6 @@ from simsync_torch.errors import SimSyncError, SimSyncWarning
 from simsync_torch.geometry.masks import resize_masks
 from simsync_torch.matching.checks import check_images, check_masks
 from simsync_torch.model.arguments import batch_intrinsics, batch_maps
-from simsync_torch.sync.inputs import check_tensor
 
 _LUMA = 0.299, 0.587, 0.114  # ITU-R BT.601
 
@@ -47,6 +47,7 @@ def dense_depth(
         z in the poses' unit and a confidence in [0, 1], both 0 where nothing is known. They are
         float32 [..., N, h, w] and cover the whole image, at about its size or a smaller one.
     """
+    check_arguments(dense_depth, locals())
     check_images(images, None)
     leading, size = images.shape[:-3], (images.shape[-2], images.shape[-1])
     matrices = batch_intrinsics(intrinsics, images, torch.float32).flatten(0, 1)
@@ -55,7 +56,7 @@ def dense_depth(
         _check_colours(images).flatten(0, -4),
         Lens.pinhole(matrices, size),
         world_from_camera,
-        Resolution.of(size, FULL_PIXELS),
+        Resolution.full(size),
         images.is_cpu,
     )
     if masks is not None:
@@ -138,7 +139,6 @@ def _check_colours(images: Tensor) -> Tensor:
 
 def _check_poses(poses: Tensor, leading: tuple[int, ...]) -> Tensor:
     """[B N, 4, 4] in float64 on the CPU."""
-    check_tensor("poses", poses)
     if poses.shape != (*leading, 4, 4):
         raise SimSyncError(
             f"poses has shape {list(poses.shape)}, but must be {[*leading, 4, 4]}: a "
@@ -147,7 +147,11 @@ def _check_poses(poses: Tensor, leading: tuple[int, ...]) -> Tensor:
     poses = poses.cpu().double().flatten(0, -3)
     known = poses[poses.isfinite().all((1, 2))]
     rotations = known[:, :3, :3]
-    errors = [rotations.mT @ rotations - torch.eye(3), rotations.det() - 1, known[:, 3, :3]]
+    errors = [
+        rotations.mT @ rotations - torch.eye(3, device="cpu"),
+        rotations.det() - 1,
+        known[:, 3, :3],
+    ]
     if any((error.abs() > 1e-2).any() for error in errors):
         raise SimSyncError(
             "poses is not of the form [[R, t], [0, 1]] with a rotation R. Take any scale out of R, "

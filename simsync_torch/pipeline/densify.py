@@ -1,5 +1,6 @@
 """The step of a run that follows the poses: a dense, cross-checked map for its frames."""
 
+import errno
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from simsync_torch.dense.frames import FULL_PIXELS, QUICK_PIXELS, Resolution
+from simsync_torch.dense.frames import FULL_PIXELS, Resolution
 from simsync_torch.dense.maps import Plan, dense_maps
 from simsync_torch.dense.notices import explain_holes
 from simsync_torch.dense.plan import SEEDS, Layout
@@ -34,9 +35,15 @@ def densify(scene: Reconstruction, density: Density, progress: Progress = silent
     try:
         scene = _with_maps(scene, density, progress)
     except Exception as error:  # Whatever it is, it must not cost the user their poses.
-        notice = f"Dense depth was given up ({error!r}). The poses are not affected."
+        notice = f"Dense depth was given up: {_cause(error)} The poses are not affected."
         scene = replace(scene, notices=[*scene.notices, notice])
     return replace(scene, seconds=scene.seconds | {"dense": time.perf_counter() - start})
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return "the disk of the temporary files is full. Set TMPDIR to one with 2 MB a frame."
+    return f"{type(error).__name__}: {str(error).rstrip('.')}."
 
 
 @torch.no_grad()
@@ -45,9 +52,7 @@ def _with_maps(scene: Reconstruction, density: Density, progress: Progress) -> R
     keep_heap_warm()
     device, solved = torch.device(str(scene.settings["device"])), np.flatnonzero(scene.solved)
     pixels = round(FULL_PIXELS * np.clip(_FEW_FRAMES / len(solved), 1, 4))
-    resolution = partial(Resolution.of, pixels=pixels)
-    if density == "quick":
-        resolution = partial(Resolution.of, pixels=QUICK_PIXELS, fine=False)
+    resolution = Resolution.quick if density == "quick" else partial(Resolution.full, pixels=pixels)
     cameras = [frame.camera for frame in scene.frames]
     frames = PosedFrames(scene.recording, cameras, scene.poses, resolution, device)
     layout = Layout(scene.poses, np.where(scene.solved, 0, -1), frames.fields(), _seeds(scene))

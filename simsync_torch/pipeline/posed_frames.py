@@ -16,7 +16,7 @@ from simsync_torch.geometry.camera import Camera
 from simsync_torch.geometry.masks import resize_masks
 from simsync_torch.pipeline.observe import read_frame
 from simsync_torch.progress import Progress
-from simsync_torch.scene.recording import Recording
+from simsync_torch.scene.recording import FrameError, Recording
 from simsync_torch.workers import map_in_threads
 
 
@@ -75,9 +75,12 @@ class PosedFrames:
         return torch.stack([self._priors[i] for i in indices])
 
     def _grey(self, i: int) -> NDArray[np.uint8]:
-        """0 where the frame is masked, and at least 1 elsewhere."""
-        image, mask = read_frame(self._recording, i, crop=True)
+        """0 where the frame is masked or cannot be read, and at least 1 elsewhere."""
         size = self.resolution(i).image_size
+        try:
+            image, mask = read_frame(self._recording, i, crop=True)
+        except FrameError:
+            return np.zeros(size, np.uint8)
         grey = cv2.cvtColor(image.permute(1, 2, 0).numpy(), cv2.COLOR_RGB2GRAY)
         if mask is not None:
             mask = resize_masks(mask, grey.shape)
