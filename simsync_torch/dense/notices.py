@@ -31,8 +31,9 @@ def explain_holes(plan: Plan, cover: Mapping[int, float], has_prior: bool) -> li
     if (share := np.mean([cover[i] for i in moving])) < LITTLE_COVER:
         notices.append(
             f"The images determine the depth of {share:.0%} of the pixels, and the rest have "
-            f"{outcome}. Bare surfaces and sky show no texture to match; what is far or moves, "
-            "or is seen under wrong poses, is not confirmed."
+            f"{outcome}. Bare surfaces and sky show no texture to match, a camera that stands "
+            "still or only turns gives no parallax, and what moves or has wrong poses is not "
+            "confirmed."
         )
     elif empty := sum(cover[i] == 0 for i in moving):
         notices.append(

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_max_pool2d, interpolate
+from torch.nn.functional import adaptive_max_pool2d, interpolate, pad
 
 from simsync_torch.dense.filters import blur
 from simsync_torch.dense.frames import Frames, batches
@@ -91,7 +91,7 @@ def _probe(
 
 def _tiny(views: Views) -> Views:
     scale = min(1, (PIXELS / views.grey[0].numel()) ** 0.5)
-    size = [max(_GRID, round(length * scale)) for length in views.size]
+    size = [max(12, round(length * scale)) for length in views.size]
     return replace(views, grey=interpolate(views.grey, size, mode="area"))
 
 
@@ -101,7 +101,9 @@ def _best_points(views: Views, sources: Sequence[Views], planes: Tensor) -> Tens
     best = best_label(smooth_costs(costs, views.grey, *SWEEP_PRICES))
     # What matches as well at infinity has no depth to find.
     rival = torch.minimum(costs.mean(1, keepdim=True), costs[:, :1])
-    score, place = adaptive_max_pool2d(rival - costs.gather(1, best), _GRID, return_indices=True)
+    # At the border, a depth wins just by bringing its window into view.
+    clarity = pad((rival - costs.gather(1, best))[..., 4:-4, 4:-4], (4, 4, 4, 4))
+    score, place = adaptive_max_pool2d(clarity, _GRID, return_indices=True)
     points = views.lens.rays(views.size).flatten(2) / planes.gather(1, best.flatten(1))[:, None]
     points = points.gather(2, place.flatten(2).expand(-1, 3, -1)).nan_to_num(0, 0, 0)
     return (points * (score.flatten(2) > LEAST_DISTINCTNESS)).mT
