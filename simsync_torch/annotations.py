@@ -26,7 +26,7 @@ def check_arguments(
 ) -> None:
     """Refuse any of `values` that is not of the type which a function or a dataclass gives it.
 
-    NumPy's scalars count as Python's, 0 and 1 as flags, and any sequence as a list or a tuple.
+    NumPy's scalars count as Python's, 0 and 1 as flags, a path as text, and any sequence as a list.
     """
     for name, kind in _annotations(annotated).items():
         if name in values:
@@ -58,6 +58,8 @@ def _fits(value: Any, kind: Any) -> bool:
         if origin is tuple and ... not in parts:
             return len(value) == len(parts) and all(map(_fits, value, parts))
         return all(_fits(item, parts[0]) for item in value)
+    if kind is str:
+        return isinstance(value, str | os.PathLike)
     if kind is bool:
         return isinstance(value, Integral | np.bool_) and value in (0, 1)
     if kind in (int, float):

@@ -12,7 +12,9 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.nn.functional import dropout
 
-from simsync_torch.depth.checkpoint import KEY, can_pack, check_checkpoint, read_plain, unpack
+from simsync_torch.annotations import check_arguments
+from simsync_torch.depth.checkpoint import KEY, check_checkpoint, read_plain, unpack
+from simsync_torch.depth.encoder_network import DecoderName, EncoderDepth
 from simsync_torch.depth.kinds import to_depth
 from simsync_torch.depth.lora import add_lora
 from simsync_torch.depth.program import Program
@@ -51,9 +53,10 @@ class SimSyncModule(LightningModule):
         depth: the network to start from: timm:NAME, hf:ID_OR_FOLDER, a checkpoint, a .pt2 file,
             package.module:factory, or any module that `SimSync` takes.
         pretrained: for timm only. If false, the encoder starts random and nothing is downloaded.
-        resolution: for timm only, the length to which the images' shorter side is resized.
-        position: for timm only, tell the head where each pixel is. It helps a mounted camera.
+        resolution: for a new head, the length to which the images' shorter side is resized.
+        position: tell a new head where each pixel is. It helps a mounted camera.
         confidence: give the network a head for it, which the losses through the layer train.
+        decoder: which new head: small, or full with skips down to the image.
         freeze_encoder: leave the weights of the network's `encoder` as they are. By default only
             one that is known to be trained is frozen: not a random one, nor that of your module.
         lora_rank: train adapters of this rank on the encoder's linear layers, in place of them.
@@ -69,13 +72,13 @@ class SimSyncModule(LightningModule):
         encoder_learning_rate: the same for the encoder. By default a tenth of learning_rate,
             if the encoder is known to be trained.
         weight_decay: AdamW's.
-        feature_dropout: the share of a timm encoder's channels that each step hides from the head.
+        feature_dropout: the share of an encoder's channels that each step hides from the head.
         solver: the layer's: lowrank or cvxpylayers.
         scale: the layer's: staged, free or fixed.
         scale_weight: the layer's regulariser of free scales.
         robust: teaser, gnc, gnc-global or none. By default, that of `SimSync`.
         refine: steps of refinement before each solve.
-        feature_cache_mb: memory for a frozen timm encoder's features, which are then reused.
+        feature_cache_mb: memory for a frozen encoder's features, which are then reused.
     """
 
     def __init__(
@@ -86,6 +89,7 @@ class SimSyncModule(LightningModule):
         resolution: int | None = None,
         position: bool = False,
         confidence: bool = False,
+        decoder: DecoderName | None = None,
         freeze_encoder: bool | None = None,
         lora_rank: int | None = None,
         metric: bool = False,
@@ -108,6 +112,7 @@ class SimSyncModule(LightningModule):
         feature_cache_mb: float = 1500.0,
     ) -> None:
         super().__init__()
+        check_arguments(SimSyncModule.__init__, locals(), "model.")
         # A module or a Path among the hyperparameters would not load with weights_only.
         depth = depth if isinstance(depth, nn.Module) else str(depth)
         self.save_hyperparameters(ignore=["depth"] if isinstance(depth, nn.Module) else [])
@@ -124,7 +129,7 @@ class SimSyncModule(LightningModule):
         weights = {name: weight for name, weight in weights.items() if weight > 0}
         self._objective = Objective(weights, rotation_weight, metric, adjust)
 
-        network = build_network(depth, pretrained, resolution, position, confidence)
+        network = build_network(depth, pretrained, resolution, position, confidence, decoder)
         encoder, trained = encoder_of(network), has_trained_encoder(network)
         if freeze_encoder is None:  # Stored as decided: a resumed run's encoder counts as trained.
             freeze_encoder = self.hparams["freeze_encoder"] = trained
@@ -139,11 +144,11 @@ class SimSyncModule(LightningModule):
             self.anchor = copy.deepcopy(network, shared).requires_grad_(False)
         if lora_rank is not None:
             add_lora(network, lora_rank)
-        self._in_stages = can_pack(network) and hasattr(network, "encode")
+        self._in_stages = isinstance(network, EncoderDepth)
         if feature_dropout >= 1 or (feature_dropout and not self._in_stages):
             raise SimSyncError(
-                f"model.feature_dropout is {feature_dropout}. Give a share below 1 for a timm "
-                "network, and 0 for any other."
+                f"model.feature_dropout is {feature_dropout}. Give a share below 1 for a head "
+                "on an encoder, and 0 for any other."
             )
         if metric and self._in_stages and self._objective.needs_reference:
             network.depth_kind = "metric"
@@ -293,7 +298,11 @@ class SimSyncModule(LightningModule):
             else:
                 levels = features or network.encode(images)
                 if hidden:  # The same channels in every frame, so that the frames still agree.
-                    levels = [f * dropout(torch.ones_like(f[0, :, :1, :1]), hidden) for f in levels]
+                    first = network.decoder == "full"  # That one is the image.
+                    levels = levels[:first] + [
+                        f * dropout(torch.ones_like(f[0, :, :1, :1]), hidden)
+                        for f in levels[first:]
+                    ]
                 output = network.decode(levels, size)
             return as_clips(read_output(output, len(images)), lengths, batch.images.shape[1])
 

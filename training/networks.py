@@ -7,6 +7,7 @@ from typing import Any
 from torch import nn
 
 from simsync_torch.depth.checkpoint import KEY, can_pack, pack
+from simsync_torch.depth.encoder_network import DecoderName
 from simsync_torch.depth.factory import names_a_factory
 from simsync_torch.depth.load import load_depth
 from simsync_torch.depth.program import Program
@@ -16,7 +17,7 @@ from simsync_torch.errors import SimSyncError, SimSyncWarning
 OWN_CODE = "simsync_own_code"
 """In a checkpoint: the network under `KEY` is the graph of a module of the user's own."""
 IMAGE_SIZE = "simsync_image_size"
-AS_STORED = {"pretrained": True, "resolution": None, "position": False}
+AS_STORED = {"pretrained": True, "resolution": None, "position": False, "decoder": None}
 """The settings that a network which is already built must leave at their defaults."""
 
 
@@ -26,6 +27,7 @@ def build_network(
     resolution: int | None,
     position: bool,
     confidence: bool,
+    decoder: DecoderName | None,
 ) -> Any:
     if isinstance(depth, str):
         return load_depth(
@@ -34,13 +36,14 @@ def build_network(
             resolution=resolution,
             position=position,
             confidence=confidence,
+            decoder=decoder,
         )
     lacks_confidence = confidence and not hasattr(depth, "confidence_head")
-    if lacks_confidence or position or resolution is not None or not pretrained:
+    if lacks_confidence or position or decoder or resolution is not None or not pretrained:
         raise SimSyncError(
-            "model.pretrained, resolution, position and confidence shape a network that is loaded "
-            "by name. With a module of your own, leave them at their defaults. It may return "
-            '{"depth": ..., "confidence": ...} itself.'
+            "model.pretrained, resolution, position, decoder and confidence shape a network that "
+            "is loaded by name. With a module of your own, leave them at their defaults. It may "
+            'return {"depth": ..., "confidence": ...} itself.'
         )
     return depth
 

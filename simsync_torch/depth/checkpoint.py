@@ -17,6 +17,7 @@ from typing import IO, Any
 import torch
 from torch import nn
 
+from simsync_torch.annotations import check_argument
 from simsync_torch.depth.lora import merged_weights
 from simsync_torch.depth.program import Program
 from simsync_torch.depth.wrappers import unwrapped
@@ -24,7 +25,13 @@ from simsync_torch.errors import SimSyncError
 
 KEY = "simsync_depth"
 FORMAT_VERSION = 2
-FAMILIES = {"TimmDepth": "timm", "HuggingFaceDepth": "hf", "Program": "program"}
+FAMILIES = {
+    "TimmDepth": "timm",
+    "HuggingFaceDepth": "hf",
+    "BackboneDepth": "backbone",
+    "Program": "program",
+}
+_OF_TRANSFORMERS = "hf", "backbone"
 
 
 def save_depth(network: nn.Module, path: str | os.PathLike[str]) -> None:
@@ -32,7 +39,12 @@ def save_depth(network: nn.Module, path: str | os.PathLike[str]) -> None:
 
     LoRA's adapters are merged into the weights. The file appears whole or not at all.
     """
-    path, checkpoint = Path(path), {KEY: pack(network)}
+    check_argument("path", path, str | os.PathLike)
+    write_whole({KEY: pack(network)}, Path(path))
+
+
+def write_whole(checkpoint: dict[str, Any], path: Path) -> None:
+    """`torch.save`, by a rename."""
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -68,7 +80,7 @@ def pack(network: Any) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "family": family,
         "description": network.describe(),
-        "weights": network.to_published(weights) if family == "hf" else weights,
+        "weights": network.to_published(weights) if family in _OF_TRANSFORMERS else weights,
     }
 
 
@@ -130,7 +142,7 @@ def unpack(packed: dict[str, Any], path: object) -> nn.Module:
         with torch.random.fork_rng(devices=[]):
             network = _build(packed["family"], packed["description"])
             weights = packed["weights"]
-            if packed["family"] == "hf":
+            if packed["family"] in _OF_TRANSFORMERS:
                 weights = network.from_published(weights)
         network.load_state_dict(weights)
     except (
@@ -157,4 +169,8 @@ def _build(family: str, description: dict[str, Any]) -> Any:
         from simsync_torch.depth.huggingface import HuggingFaceDepth
 
         return HuggingFaceDepth.from_description(description)
+    if family == "backbone":
+        from simsync_torch.depth.backbone import BackboneDepth
+
+        return BackboneDepth.from_description(description)
     raise ValueError(f"the family {family!r} is unknown")

@@ -102,10 +102,10 @@ def _describe(exported: dict[str, Any]) -> dict[str, Any]:
     if len(inputs) != 1 or len(images["sizes"]) != 4:
         raise SimSyncError("it does not take one tensor of images [M, 3, H, W]")
 
-    specs = module["signature"]["output_specs"]
-    returned = [_argument(s["user_output"]["arg"], {}) for s in specs if "user_output" in s]
+    names: dict[str, str] = {}
+    steps, specs = list(_steps(graph, names, "")), module["signature"]["output_specs"]
+    returned = [_argument(s["user_output"]["arg"], names) for s in specs if "user_output" in s]
     _, tree = json.loads(module["module_call_graph"][0]["signature"]["out_spec"])
-    steps = list(_steps(graph, {}, ""))
     return {
         "images": inputs[0],
         "dtype": _ENUMS["as_scalar_type"][images["dtype"]],

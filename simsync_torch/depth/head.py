@@ -20,8 +20,8 @@ class DepthHead(nn.Module):
 
     def __init__(self, channels: Sequence[int], width: int, position: bool = False) -> None:
         super().__init__()
-        self.lateral = nn.ModuleList(_normalised_conv(count, width, 1) for count in channels)
-        self.merge = nn.ModuleList(_normalised_conv(width, width, 3) for _ in channels)
+        self.lateral = nn.ModuleList(normalised_conv(count, width, 1) for count in channels)
+        self.merge = nn.ModuleList(normalised_conv(width, width, 3) for _ in channels)
         self.log_depth = nn.Conv2d(width, 1, 3, padding=1, padding_mode="replicate", bias=False)
         # Small, so that depth starts near 1 everywhere; not zero, so that gradients pass.
         nn.init.normal_(self.log_depth.weight, std=0.02 / math.sqrt(9 * width))
@@ -35,21 +35,13 @@ class DepthHead(nn.Module):
             finer = self._lateral(features, level)
             coarser = interpolate(merged, finer.shape[-2:], mode="bilinear")
             merged = gelu(self.merge[level](finer + coarser))
-        log_depth = self.log_depth(interpolate(merged, size, mode="bilinear"))[:, 0]
-        log_depth = log_depth.to(torch.promote_types(log_depth.dtype, torch.float32))
-        return (LOG_DEPTH_LIMIT * torch.tanh(log_depth / LOG_DEPTH_LIMIT)).exp()
+        return positive_depth(self.log_depth(interpolate(merged, size, mode="bilinear"))[:, 0])
 
     def _lateral(self, features: Sequence[Tensor], level: int) -> Tensor:
         projected = self.lateral[level](features[level])
         if not hasattr(self, "position"):
             return projected
-        # From −2 to 2, for about unit variance. Left and right are alike, as in a mirror.
-        rows, columns = (
-            4 * (torch.arange(cells, device=projected.device) + 0.5) / cells - 2
-            for cells in projected.shape[-2:]
-        )
-        grid = torch.stack(torch.meshgrid(rows, columns.abs(), indexing="ij"))
-        return projected + self.position(grid[None].to(projected.dtype))
+        return projected + self.position(coordinates(projected))
 
     def is_untrained(self) -> bool:
         """Whether the last norm's bias, which any training moves, is still exactly zero."""
@@ -66,7 +58,22 @@ class ConfidenceHead(DepthHead):
         return 1 / interpolate(variance.log()[:, None], size, mode="bilinear")[:, 0].exp()
 
 
-def _normalised_conv(inputs: int, outputs: int, kernel: int) -> nn.Sequential:
-    # GroupNorm keeps a frame's depth independent of the other frames in its batch.
-    conv = nn.Conv2d(inputs, outputs, kernel, padding=kernel // 2, bias=False)
+def positive_depth(log_depth: Tensor) -> Tensor:
+    """Its exponential, in float32 at least, and within `LOG_DEPTH_LIMIT`."""
+    log_depth = log_depth.to(torch.promote_types(log_depth.dtype, torch.float32))
+    return (LOG_DEPTH_LIMIT * torch.tanh(log_depth / LOG_DEPTH_LIMIT)).exp()
+
+
+def coordinates(maps: Tensor) -> Tensor:
+    """[1, 2, h, w] from −2 to 2, for about unit variance. Left and right are alike."""
+    rows, columns = (
+        4 * (torch.arange(cells, device=maps.device) + 0.5) / cells - 2 for cells in maps.shape[-2:]
+    )
+    return torch.stack(torch.meshgrid(rows, columns.abs(), indexing="ij"))[None].to(maps.dtype)
+
+
+def normalised_conv(inputs: int, outputs: int, kernel: int, dilation: int = 1) -> nn.Sequential:
+    """With GroupNorm, which keeps a frame's depth independent of the others in its batch."""
+    padding = dilation * (kernel // 2)
+    conv = nn.Conv2d(inputs, outputs, kernel, padding=padding, dilation=dilation, bias=False)
     return nn.Sequential(conv, nn.GroupNorm(outputs // 8, outputs))

@@ -98,7 +98,7 @@ def test_a_failed_download_names_the_other_ways(monkeypatch):
     [
         (lambda: load_depth("timm:resnt18"), "Try resnet18"),
         (lambda: load_depth("timm:resnet18", resolution=3), "resolution"),
-        (lambda: load_depth("hf:anything", resolution=64), "only to timm"),
+        (lambda: load_depth("hf:./anything", resolution=64), "only to timm"),
         (lambda: load_depth("resnet18"), "timm:NAME"),
         (lambda: load_depth(None), "timm:NAME"),
         (lambda: build()(torch.zeros(3, 8, 8)), "images"),
