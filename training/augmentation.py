@@ -79,14 +79,19 @@ def crop(clip: Clip, top: int, left: int, height: int, width: int) -> Clip:
 
 
 def recolour(clip: Clip, logs: np.ndarray) -> Clip:
-    """Change exposure, gamma, saturation and each channel's gain, by these six logarithms."""
+    """`recolour_image` of each frame."""
+
+    def recoloured(view: View) -> View:
+        pixels = recolour_image(cv2.merge(list(view.image.numpy())), logs)
+        return replace(view, image=torch.from_numpy(np.stack(cv2.split(pixels))))
+
+    return replace(clip, views=list(map(recoloured, clip.views)))
+
+
+def recolour_image(image: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """Change [H, W, 3]'s exposure, gamma, saturation and channels' gains, by six logarithms."""
     exposure, gamma, saturation = np.exp(logs[:3])
     gains = exposure * np.exp(_TINT * logs[3:])
     mixing = gains[:, None] * (saturation * np.eye(3) + (1 - saturation) * _LUMA)
     curve = np.rint(255 * np.linspace(0, 1, 256) ** gamma).astype(np.uint8)
-
-    def recoloured(view: View) -> View:
-        pixels = cv2.transform(cv2.LUT(cv2.merge(list(view.image.numpy())), curve), mixing)
-        return replace(view, image=torch.from_numpy(np.stack(cv2.split(pixels))))
-
-    return replace(clip, views=list(map(recoloured, clip.views)))
+    return cv2.transform(cv2.LUT(image, curve), mixing)

@@ -11,6 +11,7 @@ from lightning.pytorch import LightningDataModule
 from lightning.pytorch.utilities import rank_zero_info
 from torch.utils.data import DataLoader
 
+from simsync_torch.annotations import check_arguments
 from simsync_torch.errors import SimSyncError, SimSyncWarning
 from simsync_torch.matching.batch_matcher import BatchMatcher
 from simsync_torch.matching.choices import build_matcher
@@ -90,6 +91,8 @@ class ClipDataModule(LightningDataModule):
         num_workers: int = 0,
     ) -> None:
         super().__init__()
+        given = {"train": train, "val": val, "test": test, "predict": predict}
+        check_arguments(ClipDataModule.__init__, locals(), "data.")
         for name, values, least in [
             ("clip_length", [clip_length], 1),
             ("frame_steps", frame_steps, 1),
@@ -106,9 +109,8 @@ class ClipDataModule(LightningDataModule):
                 )
         if max_depth is not None and not 0 < max_depth < math.inf:
             raise SimSyncError(f"data.max_depth is {max_depth}. Give a depth above 0, or none.")
-        given = {"train": train, "val": val, "test": test, "predict": predict}
         self._sources = {
-            split: _as_sources(split, entries or [])
+            split: _as_sources(entries or [])
             for split, entries in (given if any(given.values()) else ROOMS).items()
         }
         self.clip_length, self.max_depth = clip_length, max_depth
@@ -206,9 +208,7 @@ class ClipDataModule(LightningDataModule):
         )
 
 
-def _as_sources(split: str, entries: Sequence[str | Source]) -> list[Source]:
-    if not isinstance(entries, list | tuple):
-        raise SimSyncError(f"data.{split} is {entries!r}. Give a list of sources.")
+def _as_sources(entries: Sequence[str | Source]) -> list[Source]:
     return [entry if isinstance(entry, Source) else Source(str(entry)) for entry in entries]
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from os import PathLike
 from pathlib import Path
 from typing import Protocol
 
@@ -10,6 +11,7 @@ import torch
 from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 
+from simsync_torch.annotations import check_arguments
 from simsync_torch.datasets.opening import open_recording, parse_frames
 from simsync_torch.errors import SimSyncError, SimSyncWarning
 from simsync_torch.geometry.conventions import Convention
@@ -49,6 +51,10 @@ class Source:
     own_depth: bool = True
     masks: str | None = None
     truth_convention: str | None = None
+
+    def __post_init__(self) -> None:
+        check_arguments(Source, vars(self))
+        vars(self).update({k: str(v) for k, v in vars(self).items() if isinstance(v, PathLike)})
 
 
 class Footage(Protocol):
