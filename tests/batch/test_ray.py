@@ -32,7 +32,7 @@ def test_a_batch_on_two_nodes_survives_the_loss_of_one():
         with Popen(program, stdin=PIPE, stdout=PIPE, text=True, env=env) as nodes:
             address, env["RAY_AUTH_MODE"] = nodes.stdout.readline().split()
             assert address.startswith("127.0.0.1:")
-            with start_batch(*inputs, "--ray", address, "--workers=2", "--mesh", env=env) as run:
+            with start_batch(*inputs, "--ray", address, "--mesh", env=env) as run:
                 try:
                     wait_until(lambda: len(starts()) == 2 or run.poll() is not None)
                     held = {node: (name, pid) for name, pid, node in starts()}

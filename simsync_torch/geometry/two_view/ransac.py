@@ -40,7 +40,8 @@ def fundamental(a: Floats, b: Floats, tolerance: float, trials: tuple[int, int])
     if (poselib := _poselib()) is None:
         return ransac_opencv.fundamental(a, b, tolerance, trials[1])
     options = _options(trials, max_epipolar_error=tolerance)
-    return _fit(*poselib.estimate_fundamental(a, b, options), len(a))
+    matrix, report = poselib.estimate_fundamental(a, b, options)
+    return _fit(matrix, report, len(a))
 
 
 def homography(a: Floats, b: Floats, tolerance: float, trials: tuple[int, int]) -> Fit:
@@ -48,7 +49,8 @@ def homography(a: Floats, b: Floats, tolerance: float, trials: tuple[int, int]) 
     if (poselib := _poselib()) is None:
         return ransac_opencv.homography(a, b, tolerance, trials[1])
     options = _options(trials, max_reproj_error=tolerance)
-    return _fit(*poselib.estimate_homography(a, b, options), len(a))
+    matrix, report = poselib.estimate_homography(a, b, options)
+    return _fit(matrix, report, len(a))
 
 
 @cache
