@@ -102,7 +102,7 @@ def _follow(batch: Batch, pool: Pool) -> None:
     """A line for each input as it ends, which also suits a log file, and a bar on a terminal."""
     total, errors = len(batch.waiting), Console(stderr=True)
     say(errors, f"{total} of {len(batch.entries)} input(s) to do.")
-    with progress_bars() as progress, closing(batch.run(pool)) as entries:
+    with progress_bars(errors) as progress, closing(batch.run(pool)) as entries:
         for count, entry in enumerate(progress(entries, "Inputs", total), 1):
             outcome = entry.outcome
             frames = f" {outcome.solved} of {outcome.frames} frames" * (outcome.status == "solved")

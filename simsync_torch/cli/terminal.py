@@ -46,9 +46,12 @@ def say(console: Console, text: str, style: str | None = None) -> None:
 
 
 @contextmanager
-def progress_bars() -> Iterator[Progress]:
-    """Bars on standard error, which vanish when the work is done. A log file gets none."""
-    console = Console(stderr=True)
+def progress_bars(console: Console | None = None) -> Iterator[Progress]:
+    """Bars on standard error, which vanish when the work is done. A log file gets none.
+
+    What is printed meanwhile to a given `console` appears above them.
+    """
+    console = console or Console(stderr=True)
     columns = "{task.description:<20}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     with Bars(*columns, console=console, transient=True, disable=not console.is_terminal) as bars:
 
