@@ -23,8 +23,10 @@ from simsync_training.export import export
 from simsync_training.module import SimSyncModule
 from simsync_training.networks import AS_STORED, is_of_own_code, is_own_code, stored_settings
 from simsync_training.predictions import SKIPPED, TrajectoryWriter
+from simsync_training.tune.command import tune
 from simsync_training.validation import ValidateLastStep
 
+PLAIN_COMMANDS = {"tune": tune, "export": export}
 DEFAULT_STEPS = 200
 TRAINER_DEFAULTS = {
     "default_root_dir": "runs",
@@ -71,7 +73,8 @@ class TrainingCLI(LightningCLI):
                 parser_kwargs={
                     "prog": "simsync-train",
                     "description": (SimSyncModule.__doc__ or "").split("\n")[0],
-                    "epilog": "To write a network as ONNX: simsync-train export --help",
+                    "epilog": "With no config: `simsync-train tune` learns depth from videos, and "
+                    "`simsync-train export` writes ONNX. Each has its own --help.",
                 },
                 save_config_kwargs={"overwrite": True},
                 args=None if args is None else list(args),
@@ -154,17 +157,19 @@ class TrainingCLI(LightningCLI):
 
 @ignoring_closed_pipes()
 def main(args: Sequence[str] | None = None) -> int:
-    """Run a subcommand. The exit status is 0, or 2 for bad input."""
-    errors = Console(stderr=True)
+    """Run a subcommand. The exit status is 0, 2 for bad input, or 130 after Ctrl-C."""
+    errors, words = Console(stderr=True), list(sys.argv[1:] if args is None else args)
     try:
         with warnings_as_notices(errors):
-            words = list(sys.argv[1:] if args is None else args)
-            if words[:1] == ["export"]:
-                export(words[1:])
+            if words and words[0] in PLAIN_COMMANDS:
+                PLAIN_COMMANDS[words[0]](words[1:])
             else:
                 TrainingCLI(args)
     except (SimSyncError, MisconfigurationException) as error:
         # A loader's worker sends its error on with its traceback in front.
         say(errors, f"Error: {str(error).rpartition('SimSyncError: ')[2].strip()}", "red")
         return 2
+    except KeyboardInterrupt:
+        say(errors, "Interrupted." + " Repeat the command to go on." * (words[:1] == ["tune"]))
+        return 130
     return 0
