@@ -3,7 +3,7 @@
 A neighbour that measured depth along its ray to a point says one of three things, as in Merrell
 et al., "Real-time visibility-based fusion of depth maps", 2007. It sees the same surface; or it
 sees through the point, which then was not there; or something hides the point. Of the views that
-see one surface, only the one that sees it best keeps its point, moved to the mean of theirs.
+see one surface, only the one that sees it best keeps its point, with the mean place and colour.
 """
 
 from collections.abc import Iterator
@@ -12,10 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simsync_torch.surface.points import Cloud
-from simsync_torch.surface.views import DepthViews, Floats, Viewpoint
+from simsync_torch.surface.views import DepthViews, Floats, Viewpoint, tangent_planes
 
 SAME_SURFACE = 0.05
-"""Depths within this share of each other are one surface: twice what confirmed maps differ by."""
+"""The largest share by which depths of one surface differ: twice what confirmed maps do."""
+_MEDIANS = 7  # Of the differences: for normal noise, the 4.685 σ of Tukey's weight.
+_LEAST_FACING = 0.4  # The cosine at which a neighbour sees a point, as a share of its own view's.
 _NEIGHBOURS = 8
 _CANDIDATES = 200  # The nearest cameras, among which they are sought.
 _LEAST_OVERLAP = 0.1
@@ -35,44 +37,57 @@ def fused_parts(views: DepthViews) -> Iterator[Cloud]:
 
 
 def _fuse(views: DepthViews, index: int, neighbours: list[int]) -> Cloud:
-    view, depth = views[index], views.depth(index)
-    pixels = np.flatnonzero(depth)
-    z = depth.take(pixels)
+    view, surface = views[index], views.surface(index)
+    pixels = np.flatnonzero(surface[..., 0] > 0)
+    z, plane = surface.reshape(-1, 2).take(pixels, 0).T
     unit = float(np.median(z[::16]))  # Keeps float32 within its range.
-    points = view.lift(pixels, z / unit)
-    blur = _blur(view, points)
-    weight, shift, votes = blur**-2, np.zeros_like(points), np.ones(len(pixels), np.int8)
+    points, area = view.lift(pixels, z / unit), _pixel_area(view, z / unit, plane / unit)
+    normals = tangent_planes(surface[..., 0] / unit, view.camera).reshape(3, -1)
+    weight, shift, votes = 1 / area, np.zeros_like(points), np.ones(len(pixels), np.int8)
+    colours = weight[:, None] * views.colours(index).reshape(-1, 3).take(pixels, 0)
     for other in neighbours:
         move = np.linalg.inv(views[other].pose) @ view.pose
         rotation, offset = move[:3, :3].astype("f4"), (move[:3, 3:] / unit).astype("f4")
         theirs = rotation @ points + offset
-        seen = views[other].look_up(views.depth(other), theirs, 0)
-        beyond = seen / (unit * np.maximum(theirs[2], 1e-6)) - 1
-        their_blur = _blur(views[other], theirs)
-        same = abs(beyond) < SAME_SURFACE
-        votes += same.view(np.int8) - (beyond >= SAME_SURFACE).view(np.int8)
+        z, plane = (views[other].look_up(views.surface(other), theirs, np.nan) / unit).T
+        beyond, their_area = z / theirs[2] - 1, _pixel_area(views[other], z, plane)
+        tolerance = _tolerance(beyond)
+        # A camera that stands in a point's plane, or behind it, sees the other side of an edge.
+        height = 1 + (offset.T @ rotation @ normals.take(pixels, 1))[0]
+        facing = height * points[2] > _LEAST_FACING * theirs[2]
+        same = facing & (abs(beyond) < tolerance)
+        votes += same.view(np.int8) - (beyond > min(2 * tolerance, SAME_SURFACE)).view(np.int8)
         # Tukey's weight, so that a view's say fades before it is taken for another surface's.
-        say = ((1 - np.square(beyond.clip(-1, 1) / SAME_SURFACE)).clip(min=0) / their_blur) ** 2
+        beyond = np.where(same, beyond, 0)
+        say = np.where(same, (1 - (beyond / tolerance) ** 2) ** 2 / their_area, 0)
         weight += say
         shift += say * beyond * (rotation.T @ theirs)
-        kept = np.flatnonzero(~same | (blur < their_blur if other < index else blur <= their_blur))
+        kept = np.flatnonzero(~same | (area < their_area if other < index else area <= their_area))
+        seen = views[other].look_up(views.colours(other), theirs.take(kept, 1), 0)
+        colours = colours.take(kept, 0) + say[kept, None] * seen
         points, shift = points.take(kept, 1), shift.take(kept, 1)
-        pixels, blur, weight, votes = pixels[kept], blur[kept], weight[kept], votes[kept]
+        pixels, area, weight, votes = pixels[kept], area[kept], weight[kept], votes[kept]
 
     kept = np.flatnonzero(votes > 0)
     local = unit * (points + shift / weight).take(kept, 1).T.astype(np.float64)
     return Cloud(
         local @ view.pose[:3, :3].T + view.pose[:3, 3],
-        views.colours(index).reshape(-1, 3).take(pixels[kept], 0),
+        np.rint(colours[kept] / weight[kept, None]).astype(np.uint8),
         np.broadcast_to(view.pose[:3, 3], local.shape),
-        local[:, 2] / view.camera.fx,
+        unit * np.sqrt(area[kept], dtype=np.float64),
     )
 
 
-def _blur(view: Viewpoint, points: Floats) -> Floats:
-    """The size of a pixel at points [3, P] of the camera, made larger away from the lens's axis."""
-    squares = np.einsum("ip,ip->p", points, points) + np.float32(1e-12)
-    return squares / (np.maximum(points[2], 1e-6) * view.camera.fx)
+def _pixel_area(view: Viewpoint, z: Floats, plane: Floats) -> Floats:
+    """What a pixel covers at depth z of a plane that passes so far from the camera."""
+    return z * z * z / (plane * (view.camera.fx * view.camera.fy))
+
+
+def _tolerance(differences: Floats) -> float:
+    """Where two maps agree closely, relief that the usual tolerance would flatten is kept."""
+    small = abs(differences[abs(differences) < SAME_SURFACE][::8])
+    spread = _MEDIANS * float(np.median(small)) if len(small) else SAME_SURFACE
+    return min(max(spread, SAME_SURFACE / 4), SAME_SURFACE)
 
 
 def _neighbours(view: Viewpoint, poses: Array, half_fields: Array) -> NDArray[np.intp]:

@@ -42,7 +42,7 @@ def build_mesh(views: DepthViews, cloud: Cloud, progress: Progress = silent) -> 
     size = cell_size(cloud, MOST_CELLS, _LEAST_PIXELS * float(np.median(pixel)))
     volume = Volume(cloud.points, size)
     for index in progress(range(len(views)), "Fusing the mesh", len(views)):
-        volume.integrate(views[index], views.depth(index))
+        volume.integrate(views[index], views.surface(index))
     vertices, faces = zero_level(volume)
 
     gaps, nearest = KDTree(cloud.points, 32, balanced_tree=False).query(vertices, eps=0.5)

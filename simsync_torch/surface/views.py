@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import cv2
 import numpy as np
@@ -24,6 +25,7 @@ _LEAST_STEP = 0.04
 # up to 20 times the camera's height away; the blurred step at an object's edge, over a narrow one.
 _STEEP, _STEEPEST, _BROAD = 6.0, 20.0, np.ones((7, 7), np.uint8)
 _SPECK = 2e-4  # Of a map's pixels.
+_SLOPE_WINDOW = 11, 11
 _SAMPLES = 128
 _ROW = 1024
 
@@ -48,7 +50,7 @@ class Viewpoint:
         x = (columns.astype(np.float32) - camera.cx) / camera.fx
         return np.stack([x * z, (rows.astype(np.float32) - camera.cy) / camera.fy * z, z])
 
-    def look_up(self, values: Floats, points: Floats, outside: float) -> Floats:
+    def look_up(self, values: NDArray[Any], points: Floats, outside: float) -> NDArray[Any]:
         """A map [h, w, ...] at the pixels on which points [3, ...] of the camera fall."""
         camera, count = self.camera, points[0].size
         x, y, z = points.reshape(3, count)
@@ -74,7 +76,7 @@ class DepthViews(Sequence[Viewpoint]):
         self, scene: Reconstruction, poses: NDArray[np.float64], progress: Progress = silent
     ) -> None:
         self._viewpoints: list[Viewpoint] = []
-        self._depth, self._colours = Spill(), Spill()
+        self._surfaces, self._colours = Spill(), Spill()
         frames = scene.dense_frames
         for index in progress(frames, "Gathering depth", len(frames)):
             depth, confirmed = scene.depth_map(index), scene.confirmed(index)
@@ -93,9 +95,9 @@ class DepthViews(Sequence[Viewpoint]):
     def __getitem__(self, index: int) -> Viewpoint:  # type: ignore[override]
         return self._viewpoints[index]
 
-    def depth(self, index: int) -> Floats:
-        """z [h, w], 0 for holes."""
-        return self._depth[index]
+    def surface(self, index: int) -> Floats:
+        """Its `surface_map`."""
+        return self._surfaces[index]
 
     def colours(self, index: int) -> NDArray[np.uint8]:
         """[h, w, 3]"""
@@ -123,7 +125,7 @@ class DepthViews(Sequence[Viewpoint]):
         if not len(known := np.flatnonzero(depth)):
             return
         image = cv2.resize(scene.recording.image(index), size, interpolation=cv2.INTER_AREA)
-        self._depth[len(self)] = depth
+        self._surfaces[len(self)] = surface_map(depth, pinhole)
         self._colours[len(self)] = lens.undistort_map(image, True, pinhole)
         rows, columns = divmod(np.random.default_rng(0).choice(known, _SAMPLES), pinhole.width)
         samples = pinhole.lift(np.c_[columns, rows], depth[rows, columns])
@@ -142,6 +144,31 @@ def without_streaks(depth: Floats, camera: Camera) -> Floats:
     _, labels, stats, _ = cv2.connectedComponentsWithStats(smooth.view(np.uint8), connectivity=4)
     large = stats[:, cv2.CC_STAT_AREA] >= _SPECK * depth.size
     return np.where(smooth & large[labels], depth, np.float32(0))
+
+
+def surface_map(depth: Floats, camera: Camera) -> Floats:
+    """[h, w, 2] z, and how far its tangent plane passes from the camera; NaN where z is 0."""
+    depth = np.where(depth > 0, depth, np.float32(np.nan))
+    return cv2.merge([depth, 1 / np.sqrt((tangent_planes(depth, camera) ** 2).sum(0))])
+
+
+def tangent_planes(depth: Floats, camera: Camera) -> Floats:
+    """For each pixel of z [h, w], NaN in holes, the n [3, h, w] of its plane n · p = 1.
+
+    On that plane the inverse depth is n · (x, y, 1), so its slopes are those of n.
+    """
+    inverse = 1 / depth
+
+    def slope(axis: int, focal: float) -> Floats:
+        steps = np.gradient(inverse, axis=axis) * focal
+        known = np.isfinite(steps)
+        share = cv2.blur(known.astype(np.float32), _SLOPE_WINDOW).clip(min=1e-3)
+        return cv2.blur(np.where(known, steps, 0), _SLOPE_WINDOW) / share
+
+    along_x, along_y = slope(1, camera.fx), slope(0, camera.fy)
+    x = (np.arange(camera.width, dtype=np.float32) - camera.cx) / camera.fx
+    y = (np.arange(camera.height, dtype=np.float32)[:, None] - camera.cy) / camera.fy
+    return np.stack([along_x, along_y, inverse - along_x * x - along_y * y])
 
 
 @lru_cache(8)

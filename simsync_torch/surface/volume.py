@@ -11,7 +11,6 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from simsync_torch.geometry.camera import Camera
 from simsync_torch.surface.fusion import SAME_SURFACE
 from simsync_torch.surface.grid import cells_of, keys_at, keys_of
 from simsync_torch.surface.views import Floats, Viewpoint
@@ -19,7 +18,6 @@ from simsync_torch.surface.views import Floats, Viewpoint
 BLOCK = 4  # Voxels along a block's edge.
 _TRUNCATION = 3.0  # In voxels; more where the depth is less certain than that.
 _BLOCKS_AT_ONCE = 1024  # Their voxels then fit into a core's cache.
-_SLOPE_WINDOW = 7, 7
 
 
 class Volume:
@@ -43,15 +41,14 @@ class Volume:
         with np.errstate(invalid="ignore"):
             return (self._sums / self._weights).reshape(-1, BLOCK, BLOCK, BLOCK)
 
-    def integrate(self, view: Viewpoint, depth: Floats) -> None:
-        """Add a view's z [h, w], 0 for holes. All lengths in here are in voxels."""
-        depth = np.where(depth > 0, depth / np.float32(self.size), np.float32(np.nan))
-        planes = cv2.merge([depth, _plane_distances(depth, view.camera)])
+    def integrate(self, view: Viewpoint, surface: Floats) -> None:
+        """Add a view's `surface_map` [h, w, 2]. All lengths in here are in voxels."""
+        planes = surface / np.float32(self.size)
         rotation, centre = view.pose[:3, :3], view.pose[:3, 3] / self.size
         middle = (BLOCK - 1) / 2
         middles = ((BLOCK * self.blocks + middle - centre) @ rotation).T.astype(np.float32)
         offsets = (rotation.T @ (np.indices((BLOCK,) * 3).reshape(3, -1) - middle)).astype("f4")
-        seen = _in_sight(middles, view, depth)
+        seen = _in_sight(middles, view, planes[..., 0])
         for start in range(0, len(seen), _BLOCKS_AT_ONCE):
             some = seen[start : start + _BLOCKS_AT_ONCE]
             voxels = middles[:, some, None] + offsets[:, None]
@@ -74,22 +71,3 @@ def _in_sight(middles: Floats, view: Viewpoint, depth: Floats) -> NDArray[np.int
     ahead = np.flatnonzero(middles[2] > BLOCK)
     behind = view.look_up(farthest, middles[:, ahead], 0) * (1 + SAME_SURFACE) + 2 * BLOCK
     return ahead[middles[2, ahead] < behind]
-
-
-def _plane_distances(depth: Floats, camera: Camera) -> Floats:
-    """How far each pixel's tangent plane passes from the camera, given z [h, w] or NaN.
-
-    On the plane n · p = 1, the inverse depth is n · (x, y, 1), so its slopes are those of n.
-    """
-    inverse = 1 / depth
-
-    def slope(axis: int, focal: float) -> Floats:
-        steps = np.gradient(inverse, axis=axis) * focal
-        known = cv2.blur(np.isfinite(steps).astype(np.float32), _SLOPE_WINDOW)
-        return cv2.blur(np.nan_to_num(steps), _SLOPE_WINDOW) / known.clip(min=1e-3)
-
-    along_x, along_y = slope(1, camera.fx), slope(0, camera.fy)
-    x = (np.arange(camera.width, dtype=np.float32) - camera.cx) / camera.fx
-    y = (np.arange(camera.height, dtype=np.float32)[:, None] - camera.cy) / camera.fy
-    along_z = inverse - along_x * x - along_y * y
-    return np.asarray((along_x**2 + along_y**2 + along_z**2) ** -0.5, np.float32)

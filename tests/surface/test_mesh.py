@@ -11,7 +11,7 @@ from simsync_torch.export.outputs import write_outputs
 from simsync_torch.plots import overview
 from simsync_torch.surface import mesh
 from simsync_torch.surface.cloud import fused_cloud
-from simsync_torch.surface.views import DepthViews, Viewpoint
+from simsync_torch.surface.views import DepthViews, Viewpoint, surface_map
 from simsync_torch.surface.volume import BLOCK, Volume
 from support.ball import BLUE, CAMERA, RED, WALL, dense_scene, distance_to_surface
 
@@ -55,14 +55,17 @@ def test_a_road_that_is_seen_at_a_grazing_angle_has_no_holes():
     depth = np.where(slopes > 0.05, 1.03 / slopes.clip(0.05), 0) * np.ones(CAMERA.width, "f4")
     road = np.mgrid[-1:1:0.05, 1.03:1.04, 5:9:0.05].reshape(3, -1).T
     volume = Volume(road, 0.1)
-    volume.integrate(Viewpoint(CAMERA, np.eye(4), road), depth)
+    volume.integrate(Viewpoint(CAMERA, np.eye(4), road), surface_map(depth, CAMERA))
     assert KDTree(mesh.zero_level(volume)[0]).query(road)[0].max() < 0.1
 
 
 def test_the_noise_of_many_maps_averages_out():
     rng = np.random.default_rng(0)
     scene = dense_scene(spoil=lambda _, __, depth: depth * rng.normal(1, 0.01, depth.shape))
-    assert np.median(distance_to_surface(mesh_of(scene).vertices)) < 0.012  # A map has 0.027.
+    found = mesh_of(scene)
+    x, y, z = trimesh.Trimesh(found.vertices, found.faces).triangles_center.T
+    seen_by_all = (z > WALL - 0.2) & (abs(x) < 1.2) & (abs(y) < 1.2)
+    assert np.sqrt(np.mean((z[seen_by_all] - WALL) ** 2)) < 0.025  # A map has 0.04.
 
 
 def test_a_large_scene_gets_a_coarser_mesh(monkeypatch):
