@@ -30,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             commands.add_parser(name, help=about, description=about, allow_abbrev=False)
         )
     args = parser.parse_args(arguments)
-    learn_flags(commands.choices[args.command])
+    learn_flags(commands.choices["run"], commands.choices[args.command])  # Any may advise a run.
 
     errors = Console(stderr=True)
     try:

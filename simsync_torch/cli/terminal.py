@@ -20,10 +20,11 @@ T = TypeVar("T")
 _OPTIONS: dict[str, str] = {}
 
 
-def learn_flags(parser: ArgumentParser) -> None:
-    """From now on, spell the keywords of this parser's options as its flags."""
+def learn_flags(*parsers: ArgumentParser) -> None:
+    """From now on, spell the keywords of these parsers' options as their flags."""
+    actions = [action for parser in parsers for action in parser._actions]
     _OPTIONS.clear()
-    _OPTIONS.update({a.dest: a.option_strings[0] for a in parser._actions if a.option_strings})
+    _OPTIONS.update({a.dest: a.option_strings[0] for a in actions if a.option_strings})
 
 
 def _as_flags(text: str) -> str:

@@ -85,7 +85,7 @@ def place_images(
             _save(recording, index, stage / folder.IMAGES / name, camera, wanted)
         pinholes = fitted.cameras if list(fitted.cameras) != list(model.cameras) else ()
         return Placed(replace(fitted, names=names), Path(folder.IMAGES), pinholes)
-    root = recording.image_root and _seen_from(out, recording.image_root)
+    root = recording.image_root and seen_from(out, recording.image_root)
     if not any(frame.rotated for frame in frames):
         return Placed(model, root)
     turns = [_turn_back(frame) for frame in frames]
@@ -124,7 +124,7 @@ def _turn_back(frame: Frame) -> Orientation:
     return read_header(frame.path).orientation.inverse()
 
 
-def _seen_from(out: Path, root: Path) -> Path:
+def seen_from(out: Path, root: Path) -> Path:
     try:
         return Path(os.path.relpath(root.resolve(), out.resolve()))
     except ValueError:  # No relative path leads to another Windows drive.

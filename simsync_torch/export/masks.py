@@ -17,7 +17,7 @@ from simsync_torch.scene.recording import Recording
 def mask_folder(recording: Recording, out: Path) -> str:
     """masks/, unless that is the user's, or lies where a later run would take it for theirs."""
     taken = os.path.lexists(out / folder.MASKS) and not folder.holds_output(out, folder.MASKS)
-    beside_input = recording.source.resolve().is_relative_to(out.resolve())
+    beside_input = recording.source and recording.source.resolve().is_relative_to(out.resolve())
     return folder.MASKS_ASIDE if taken or beside_input else folder.MASKS
 
 

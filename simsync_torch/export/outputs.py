@@ -13,7 +13,7 @@ from simsync_torch.export.depth_maps import save_depth_maps
 from simsync_torch.export.images import needs_export, place_images
 from simsync_torch.export.masks import mask_folder, save_masks
 from simsync_torch.export.polish import PolishError, bundle_adjust
-from simsync_torch.export.report import describe, describe_model
+from simsync_torch.export.report import describe, describe_model, describe_source
 from simsync_torch.export.surfaces import Surfaces, build_surfaces
 from simsync_torch.export.trainers import camera_notices
 from simsync_torch.io.formats.colmap import write_colmap
@@ -140,6 +140,7 @@ class _Writer:
             notices += camera_notices(placed)
             seconds = scene.seconds | {"export": time.perf_counter() - self.start}
             report = describe(replace(scene, seconds=seconds), notices)
+            report |= describe_source(scene.recording, self.out)
             report["model"] = describe_model(placed.model, placed.folder, self.polished)
             write_report(stage / folder.REPORT, report)
         return notices
@@ -158,7 +159,8 @@ def _write_unsolved(reconstruction: Reconstruction, out: Path) -> list[str]:
     earlier = folder.holds_output(out, folder.TRAJECTORY)
     with folder.staged_output(out, replace=not earlier) as stage:
         name = folder.UNSOLVED_REPORT if earlier else folder.REPORT
-        write_report(stage / name, describe(reconstruction, []))
+        report = describe(reconstruction, []) | describe_source(reconstruction.recording, out)
+        write_report(stage / name, report)
         if not earlier:
             draw_overview(stage / folder.OVERVIEW, reconstruction, Cloud.empty())
     return [f"The earlier result in {out} was kept. This run's report is {name}."] * earlier

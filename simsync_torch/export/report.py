@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from simsync_torch.export import folder
+from simsync_torch.export.images import seen_from
 from simsync_torch.scene.quality import Quality
 from simsync_torch.scene.reconstruction import Reconstruction
-from simsync_torch.scene.recording import Frame
+from simsync_torch.scene.recording import Frame, Recording
 from simsync_torch.scene.sparse import SparseModel
 
 
@@ -55,6 +56,12 @@ def describe(reconstruction: Reconstruction, notices: list[str]) -> dict[str, ob
             for i, frame in enumerate(frames)
         ],
     }
+
+
+def describe_source(recording: Recording | None, out: Path) -> dict[str, object]:
+    """The video, or the folder that the frames' names are relative to, as seen from `out`."""
+    source = None if recording is None else recording.image_root or recording.source
+    return {"source": None if source is None else seen_from(out, source).as_posix()}
 
 
 def _describe_solved(frame: Frame, quality: Quality, index: int) -> dict[str, object]:

@@ -96,12 +96,12 @@ def _saved_depth(result: Path) -> SavedDepth:
     saved = read_saved_depth(result / folder.DEPTH)
     if saved is None:
         raise SimSyncError(
-            f"{result} holds no depth maps to score. Repeat `simsync run` with --save-depth."
+            f"{result} holds no depth maps to score. Repeat `simsync run` with `save_depth`."
         )
     if saved.pixels == "undistorted":
         raise SimSyncError(
             f"The depth maps in {result} are undistorted, so they do not lie over the reference's. "
-            "Repeat `simsync run` without --undistort."
+            "Repeat `simsync run` without `undistort`."
         )
     return saved
 
@@ -125,7 +125,7 @@ def _pair_files(
     except (OSError, ValueError, LookupError, TypeError) as error:
         raise SimSyncError(
             f"{result / folder.TRANSFORMS} does not name the depth maps of the frames in "
-            f"{folder.REPORT}. Repeat `simsync run` with --save-depth."
+            f"{folder.REPORT}. Repeat `simsync run` with `save_depth`."
         ) from error
     if not truth.is_dir():
         raise SimSyncError(f"`truth_depth={truth}` is not a folder. Give a folder of depth maps.")

@@ -1,6 +1,7 @@
 """A cloud as a camera would see it, and a camera from which it can be recognised."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import cv2
 import numpy as np
@@ -11,6 +12,7 @@ from simsync_torch.surface.points import Cloud
 
 _LARGEST_DOT = 9
 _CANDIDATES, _SAMPLES, _RASTER = 40, 20_000, 24
+_STRAYS = 10  # Of those samples: no wall.
 _STEP_BACK = 0.3  # Of the distance to what the camera looks at.
 
 
@@ -53,7 +55,8 @@ def opening_view(poses: Array, half_fields: Array, points: Array) -> tuple[int, 
     _, own_down, ahead, centre = poses[index, :3].T
     down = level_axes(poses)[1]
     down = down if down @ own_down > 0.5 else own_down  # A drone looks straight down.
-    position = centre - _STEP_BACK * distance * (ahead + 0.35 * down)
+    back = -distance * (ahead + 0.35 * down)
+    position = centre + _free_share(centre, _STEP_BACK * back, sample) * _STEP_BACK * back
     return index, looking_at(centre + distance * ahead, position, down, half_fields[index])
 
 
@@ -81,10 +84,10 @@ def splat(
     pixels: Array,
     z: Array,
     dots: Array,
-    colours: NDArray[np.uint8],
+    colours: NDArray[Any],
     size: tuple[int, int],
     ground: Array,
-) -> NDArray[np.uint8]:
+) -> NDArray[Any]:
     """Paint squares `dots` [P] pixels wide, the nearest on top. A scatter plot takes seconds."""
     (x, y), (width, height) = pixels.T, size
     shown = np.flatnonzero((x >= 0) & (x < width) & (y >= 0) & (y < height) & np.isfinite(z))
@@ -97,7 +100,7 @@ def splat(
         chosen, layer = np.flatnonzero(sizes == dot), np.zeros_like(ranks)
         np.maximum.at(layer.ravel(), places[chosen], (chosen + 1).astype(np.float32))
         ranks = np.maximum(ranks, cv2.dilate(layer, np.ones((dot, dot), np.uint8)))
-    palette = np.vstack([ground.astype(np.uint8), colours.take(shown, 0)])
+    palette = np.concatenate([ground[None].astype(colours.dtype), colours.take(shown, 0)])
     return palette.take(ranks.astype(np.intp), 0)
 
 
@@ -113,3 +116,11 @@ def _appeal(pose: Array, half_field: Array, points: Array) -> tuple[float, float
     visible = local[:, 2] < 1.3 * nearest[places]
     filled = nearest[np.isfinite(nearest)]
     return float(len(filled) ** 2 * visible.sum()), float(np.median(filled))
+
+
+def _free_share(start: Array, step: Array, points: Array) -> float:
+    """How much of a step can be taken before the wall of points [P, 3] that it would pass."""
+    along = (points - start) @ step / (step @ step)
+    aside = np.linalg.norm(points - start - along[:, None] * step, axis=1) / np.linalg.norm(step)
+    met = np.sort(along[(along > 0) & (along < 1) & (aside < 0.5)])
+    return 0.8 * float(met[_STRAYS]) if len(met) > _STRAYS else 1.0

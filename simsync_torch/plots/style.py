@@ -1,8 +1,9 @@
-"""What the pictures share. Figures are drawn without pyplot, so no global state is touched."""
+"""What the pictures share. Figures are drawn without pyplot, and so without its state."""
 
 import io
 import unicodedata
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -113,6 +114,8 @@ def _printable(text: str) -> tuple[str, list[str]]:
     fonts = [_FONT]
     missing = {letter for letter in text if letter.isprintable()}
     missing -= _covered(missing, font_manager.findfont(_FONT))
+    if missing:
+        _add_east_asian_font()
     for entry in font_manager.fontManager.ttflist:
         regular = entry.style == "normal" and entry.weight == 400
         # The "Last Resort" font claims every character and draws a box.
@@ -122,6 +125,15 @@ def _printable(text: str) -> tuple[str, list[str]]:
             missing -= found
     drawn = (c if c.isprintable() and c not in missing else ascii(c)[1:-1] for c in text)
     return "".join(drawn), fonts
+
+
+@cache
+def _add_east_asian_font() -> None:
+    """Servers and containers seldom have one. This one has Chinese, Japanese and Korean."""
+    with suppress(ImportError):
+        from noto_cjk_sans_jp_regular import FONT_PATH
+
+        font_manager.fontManager.addfont(str(FONT_PATH))
 
 
 def _covered(letters: set[str], font_file: str) -> set[str]:

@@ -10,6 +10,12 @@ from simsync_torch.export import folder
 from simsync_torch.plots.style import AMBER, GREEN, RED
 from simsync_torch.viewer.contents import Contents
 
+_BOTH = (
+    "Both hold: the certificate says that no poses fit those better, and the verdict that they "
+    "are too few or too wrong to go by."
+)
+_CHIP = "font:inherit;color:inherit;background:#ffffff1c;border:0;border-radius:3px;cursor:pointer"
+
 
 def printable(text: str) -> str:
     """The text with control characters and stray bytes spelled out."""
@@ -36,8 +42,13 @@ def verdict(contents: Contents) -> str:
     elif solved:
         proof = "Certified" if contents.certified else "Not certified"
         facts.append(f"{proof} optimal for the given matches and depth.")
+        if contents.certified and contents.trusted is False:
+            facts.append(_BOTH)
+    if solved and not contents.metric:
+        facts.append("With no metric depth, lengths are in units of the result's own.")
     if (reference := contents.reference) is not None:
-        facts.append(f"ATE {np.sqrt(np.mean(reference.errors**2)):.3g} against {reference.name}.")
+        ate = np.sqrt(np.mean(reference.errors**2))
+        facts.append(f"ATE {ate:.3g} against {reference.name}, in that file's unit.")
         facts += reference.doubts
     return _block(_line(word, badge), *map(_line, reasons), _aside(" ".join(facts)))
 
@@ -53,7 +64,7 @@ def frame(contents: Contents, index: int, *, image_lacks: bool) -> str:
     facts.append(f"{kept} edge{'s' * (kept != 1)}{f', and {dropped} dropped' * bool(dropped)}.")
     if shot.position_std is not None and shot.rotation_std_deg is not None:
         facts.append(
-            f"Standard deviation {shot.position_std:.2g} in position, "
+            f"Standard deviation {shot.position_std:.2g} {contents.unit} in position, "
             f"{shot.rotation_std_deg:.2g}° in rotation."
         )
     if (reference := contents.reference) is not None:
@@ -65,30 +76,39 @@ def frame(contents: Contents, index: int, *, image_lacks: bool) -> str:
 
 
 def unsolved(contents: Contents) -> str:
-    """Every unsolved frame, under its reason."""
-    names = defaultdict(list)
-    for shot in contents.shots:
+    """A count for each reason, which opens to its frames. A click on one selects it."""
+    groups = defaultdict(list)
+    for index, shot in enumerate(contents.shots):
         if shot.reason is not None:
-            names[shot.reason].append(shot.name)
-    entries = (
-        _line(", ".join(group), "font-weight:600") + _line(why) for why, group in names.items()
+            button = f'<button data-frame="{index}" style="{_CHIP};margin:1px">'
+            groups[shot.reason].append(f"{button}{index}: {_escaped(shot.name)}</button>")
+    return _block(
+        *(
+            f'<details style="margin-bottom:.45em"><summary style="cursor:pointer">'
+            f"<b>{len(buttons):,} frame{'s' * (len(buttons) != 1)}:</b> {_escaped(why)}</summary>"
+            f"{''.join(buttons)}</details>"
+            for why, buttons in sorted(groups.items(), key=lambda group: -len(group[1]))
+        )
     )
-    return _block(*entries, style="max-height:14em;overflow-y:auto")
 
 
 def notes(sentences: Iterable[str]) -> str:
     return _block(*map(_aside, sentences))
 
 
-def _line(text: str, style: str = "") -> str:
+def _escaped(text: str) -> str:
     """The one place where text becomes HTML."""
-    return f'<div style="margin-bottom:.45em;{style}">{html.escape(printable(text))}</div>'
+    return html.escape(printable(text))
+
+
+def _line(text: str, style: str = "") -> str:
+    return f'<div style="margin-bottom:.45em;{style}">{_escaped(text)}</div>'
 
 
 def _aside(text: str) -> str:
     return _line(text, "opacity:.72")
 
 
-def _block(*lines: str, style: str = "") -> str:
+def _block(*lines: str) -> str:
     common = "padding:0 .75em;font-size:.82em;line-height:1.35;overflow-wrap:anywhere"
-    return f'<div style="{common};{style}">{"".join(lines)}</div>'
+    return f'<div style="{common}">{"".join(lines)}</div>'

@@ -81,8 +81,8 @@ def test_a_reference_in_another_unit_is_named(tmp_path):
 @pytest.mark.parametrize(
     ("saving", "scoring", "cause"),
     [
-        ({"save_depth": False}, {}, "--save-depth"),
-        ({"undistort": True}, {}, "without --undistort"),
+        ({"save_depth": False}, {}, "`save_depth`"),
+        ({"undistort": True}, {}, "without `undistort`"),
         ({}, {"depth_scale": 0}, "not a positive number"),
         ({}, {"depth_scale": 256, "truth_depth": None}, "Give both"),
     ],

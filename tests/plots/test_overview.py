@@ -6,10 +6,12 @@ import torch
 
 import simsync_torch as ss
 from simsync_torch.plots import overview, style
+from simsync_torch.plots.render import opening_view
 from simsync_torch.plots.scene import draw_plan
 from simsync_torch.surface.cloud import scene_cloud
 from simsync_torch.surface.points import Cloud
 from simsync_torch.synthetic.files import write_room
+from support.ball import BLUE, RED, dense_scene
 from support.reconstructions import disturbed, make_reconstruction, true_points
 
 
@@ -53,3 +55,29 @@ def test_the_verdict_and_its_reasons_come_first_and_the_certificate_is_a_grey_fa
     assert shown.count("reason") == 15
     assert (last.get_text().split()[0], last.get_color()) == ("Certified", style.MUTED)
     assert "Trusted" in [line.get_text() for line in words(scene)]
+
+
+@pytest.mark.filterwarnings("error")
+def test_chinese_and_japanese_names_are_drawn_as_they_are():
+    figure = style.new_figure(name := "办公室 写真 ひらがな", "", (6, 1))
+    style.as_png(figure)  # It warns of each glyph that its fonts lack.
+    assert figure.texts[0].get_text() == name
+
+
+def test_the_overview_shows_the_scene_and_a_frame_beside_its_depth():
+    scene = dense_scene(4)
+    panels = overview._overview(scene, scene_cloud(scene)).axes
+    shown = {axes.get_title("left"): axes.images[0].get_array() for axes in panels if axes.images}
+    view = next(image for title, image in shown.items() if "points" in title)
+    index = next(int(title.split()[1]) for title in shown if title.startswith("Frame"))
+    assert view[len(view) // 2, view.shape[1] // 2].tolist() == list(RED)
+    assert (view == BLUE).all(-1).mean() > 0.5
+    np.testing.assert_array_equal(shown["Its depth"], scene.depth_map(index))
+
+
+def test_the_opening_view_stays_on_this_side_of_the_wall_behind_the_camera():
+    ahead = np.mgrid[-2:2:60j, -2:2:60j, 4:5].reshape(3, -1).T
+    walls = np.r_[ahead, ahead - [0, 0, 4.5]]
+    poses, fields = np.eye(4)[None], np.full((1, 2), 0.5)
+    assert opening_view(poses, fields, ahead)[1].pose[2, 3] < -1
+    assert -0.5 < opening_view(poses, fields, walls)[1].pose[2, 3] < 0

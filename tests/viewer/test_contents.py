@@ -1,4 +1,5 @@
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,11 +11,13 @@ from simsync_torch.datasets.opening import open_recording
 from simsync_torch.errors import SimSyncError
 from simsync_torch.export.outputs import write_outputs
 from simsync_torch.io.formats.trajectory import write_trajectory
+from simsync_torch.io.orientation import Orientation
+from simsync_torch.synthetic.files import write_room_video
 from simsync_torch.viewer import text
 from simsync_torch.viewer.contents import read_contents
-from simsync_torch.viewer.drawing import picture
+from simsync_torch.viewer.pictures import depth_layer, picture
 from support import inputs
-from support.reconstructions import make_reconstruction
+from support.reconstructions import CAMERA, make_reconstruction
 
 
 def test_a_folder_is_read_back_as_it_was_written(result, scene):
@@ -74,6 +77,7 @@ def test_a_file_that_is_no_longer_the_frames_image_is_not_shown(result):
     Image.new("RGB", (64, 48)).save(shots[0].image)
     shots[1].image.write_text("a letter")
     shots[2].image.unlink()
+    shots[3].image.unlink()
     assert [picture(shot) is None for shot in shots] == [True, True, True, True, False]
 
 
@@ -138,3 +142,41 @@ def test_a_photo_that_is_stored_on_its_side_is_shown_upright(tmp_path):
     write_outputs(make_reconstruction(recording=recording), tmp_path / "out")
     shown = picture(read_contents(tmp_path / "out").shots[1])
     assert abs(shown - upright.astype(int)).mean() < 3
+
+
+@pytest.mark.parametrize("tag", [1, 3, 6, 8])
+def test_cameras_and_depth_of_stored_pixels_are_turned_upright(tmp_path, tag):
+    stored = Orientation.from_exif(tag).inverse().turn_array(inputs.picture(size=(320, 240)))
+    for index in range(3):
+        inputs.save(tmp_path / f"images/{index}.jpg", stored, orientation=tag)
+    recording = open_recording(tmp_path / "images", guess_intrinsics=True)
+    recording = replace(recording, frames=[replace(f, camera=CAMERA) for f in recording.frames])
+    depth = np.zeros((240, 320), np.float32)
+    depth[:60, :100] = 2
+    scene = replace(make_reconstruction(recording=recording), read_depth=lambda _: depth)
+    write_outputs(scene, tmp_path, save_depth=True)
+    shot = read_contents(tmp_path).shots[1]
+    assert shot.camera == CAMERA
+    assert ((depth_layer(shot, shot.pose, np.empty((0, 3)))[..., 3] > 0) == (depth > 0)).all()
+
+
+def test_an_unsolved_frame_of_a_video_has_its_own_photo(tmp_path):
+    walk = write_room_video(tmp_path / "walk.mp4", 6, size=(120, 160), step=0.4)
+    recording = open_recording(tmp_path / "walk.mp4", frames="1::2", guess_intrinsics=True)
+    scene = make_reconstruction(recording=recording)
+    write_outputs(replace(scene, solved=np.arange(3) != 1, reasons={1: "lost"}), tmp_path / "out")
+    shown = picture(read_contents(tmp_path / "out").shots[1])
+    assert abs(shown - walk[3][0].permute(1, 2, 0).numpy().astype(int)).mean() < 8
+
+
+def test_metric_depth_gives_lengths_in_metres(result, edit_report):
+    assert "0.5 units in position" in text.frame(read_contents(result), 0, image_lacks=False)
+    edit_report(lambda report: report["settings"].update(depth_kind="metric"))
+    assert "0.5 m in position" in text.frame(read_contents(result), 0, image_lacks=False)
+
+
+def test_a_damaged_mesh_costs_only_itself(result):
+    (result / "mesh.ply").write_bytes((result / "points.ply").read_bytes())
+    contents = read_contents(result)
+    assert contents.mesh is None and len(contents.points)
+    assert contents.notices[-1].startswith("mesh.ply")

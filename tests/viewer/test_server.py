@@ -13,9 +13,10 @@ from websockets.sync.client import connect
 
 from simsync_torch.cli.main import main
 from simsync_torch.synthetic.files import write_room
-from simsync_torch.viewer import drawing, server
+from simsync_torch.viewer import drawing, server, surfaces
 from simsync_torch.viewer.contents import read_contents
 from simsync_torch.viewer.server import serving
+from simsync_torch.viewer.stage import Stage
 
 
 @pytest.fixture(scope="module")
@@ -104,16 +105,18 @@ def test_a_result_with_nothing_solved_opens(result, edit_report):
 
 
 def test_a_large_cloud_is_thinned_and_a_still_camera_is_drawn(result, monkeypatch):
-    monkeypatch.setattr(drawing, "MOST_POINTS", 100)
+    monkeypatch.setattr(surfaces, "MOST_POINTS", 100)
     contents = read_contents(result)
     contents.shots = [replace(s, pose=None if s.reason else np.eye(4)) for s in contents.shots]
-    private = server._PrivateServer(0)
+    private, stage = server._PrivateServer(0), Stage.of(contents)
     try:
-        drawn = drawing.Drawing(private, contents)
+        drawing.Drawing(private.scene, contents, stage)
+        drawn = surfaces.Surfaces(private.scene, contents, stage)
     finally:
         private.stop()
-    assert drawn.cloud.points.shape == (100, 3)
-    assert np.median(np.linalg.norm(drawn.cloud.points, axis=1)) < 1
+    points = np.concatenate([node.points for node in drawn.dots])
+    assert points.shape == (100, 3)
+    assert np.median(np.linalg.norm(points, axis=1)) == pytest.approx(1, abs=0.2)
 
 
 def test_the_summary_of_a_run_names_the_command(tmp_path, capsys):

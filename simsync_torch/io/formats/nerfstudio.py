@@ -16,7 +16,7 @@ METRES_PER_DEPTH_UNIT = 1e-3  # What Nerfstudio multiplies depth files by, unles
 
 # Nerfstudio's k4 multiplies r⁸, while OpenCV's begins a denominator: only these five carry over.
 COEFFICIENTS = ("k1", "k2", "p1", "p2", "k3")
-_FISHEYE_COEFFICIENTS = ("k1", "k2", "k3", "k4")
+FISHEYE_COEFFICIENTS = ("k1", "k2", "k3", "k4")
 
 
 def write_transforms(
@@ -51,7 +51,7 @@ def write_transforms(
 
 
 def _intrinsics(camera: Camera) -> dict[str, float]:
-    names = _FISHEYE_COEFFICIENTS if camera.fisheye else COEFFICIENTS
+    names = FISHEYE_COEFFICIENTS if camera.fisheye else COEFFICIENTS
     return {
         "w": int(camera.width),
         "h": int(camera.height),
