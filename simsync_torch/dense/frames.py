@@ -8,7 +8,7 @@ from typing import Protocol
 from torch import Tensor
 
 from simsync_torch.dense.lens import Size
-from simsync_torch.dense.views import Views
+from simsync_torch.dense.views import Cameras, Views
 
 QUICK_PIXELS, FULL_PIXELS = 40_000, 82_000  # of a map; the latter is half of 640×480 each way
 CPU_PIXELS, GPU_PIXELS = 1 << 17, 1 << 21  # of the maps in a batch: what a cache or 2 GB holds
@@ -53,6 +53,8 @@ class Frames(Protocol):
 
     def kind(self, i: int) -> Hashable:
         """What must be equal for frames to be stacked."""
+
+    def cameras(self, indices: Sequence[int]) -> Cameras: ...
 
     def views(self, indices: Sequence[int]) -> Views:
         """At their resolution's `image_size`."""

@@ -14,7 +14,7 @@ from simsync_torch.dense.frames import Frames, Store, batches
 from simsync_torch.dense.fuse import deviation, fuse
 from simsync_torch.dense.plan import SOURCES_DEG, WITNESSES_DEG, Layout
 from simsync_torch.dense.stereo import match
-from simsync_torch.dense.views import Transfer, Views
+from simsync_torch.dense.views import Cameras, Transfer
 from simsync_torch.progress import Progress, silent
 
 LEAST_AGREEMENT = 0.1  # It is 0.5 to 0.9 under right poses, and this under one that is 1° off.
@@ -82,7 +82,7 @@ def dense_maps(
 
 def _confirmed(frames: Frames, matched: Store, batch: list[int], slots: list[list[int]]) -> Maps:
     own, *theirs = (torch.stack([matched[i] for i in slot]) for slot in (batch, *slots))
-    views, *witnesses = map(frames.views, (batch, *slots))
+    views, witnesses = frames.views(batch), [frames.cameras(slot) for slot in slots]
     size = own.shape[2], own.shape[3]
     rays = views.lens.rays(size)
     rendered = [render(views, rays, *each) for each in zip(witnesses, theirs, strict=True)]
@@ -112,7 +112,7 @@ def _share(part: Tensor, whole: Tensor) -> Tensor:
 
 
 def _echoes(
-    views: Views, rays: Tensor, prior: Tensor, given: Sequence[tuple[Views, Tensor | None]]
+    views: Cameras, rays: Tensor, prior: Tensor, given: Sequence[tuple[Cameras, Tensor | None]]
 ) -> Tensor:
     """[B, V, h, w] how the witnesses' given maps differ from the frame's, in log."""
     seen = [

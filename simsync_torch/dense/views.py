@@ -11,17 +11,21 @@ from simsync_torch.dense.lens import Lens, Size
 
 
 @dataclass(frozen=True)
-class Views:
-    """B images of one size.
+class Cameras:
+    """B lenses, and their poses [B, 4, 4], camera to world.
 
-    Attributes:
-        grey: [B, 1, H, W] in [0, 1], NaN where nothing may be used.
-        poses: [B, 4, 4] camera to world, on the CPU in float64: the world's origin may be far.
+    The poses are on the CPU in float64: the world's origin may be far.
     """
 
-    grey: Tensor
     lens: Lens
     poses: Tensor
+
+
+@dataclass(frozen=True)
+class Views(Cameras):
+    """With their grey images [B, 1, H, W] in [0, 1], NaN where nothing may be used."""
+
+    grey: Tensor
 
     @property
     def size(self) -> Size:
@@ -46,7 +50,7 @@ class Transfer:
     lens: Lens
 
     @staticmethod
-    def between(reference: Views, source: Views, rays: Tensor) -> "Transfer":
+    def between(reference: Cameras, source: Cameras, rays: Tensor) -> "Transfer":
         """For the reference's rays [B, 3, h, w]."""
         source_from_world = source.poses[:, :3, :3].mT
         baseline = reference.poses[:, :3, 3:] - source.poses[:, :3, 3:]

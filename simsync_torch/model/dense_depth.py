@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -11,17 +11,18 @@ from torch.nn.functional import interpolate
 
 from simsync_torch.annotations import check_arguments
 from simsync_torch.dense.frames import Resolution
-from simsync_torch.dense.lens import Lens
+from simsync_torch.dense.lens import Lens, Size
 from simsync_torch.dense.maps import Plan, dense_maps
 from simsync_torch.dense.notices import explain_holes
 from simsync_torch.dense.probe import find_seeds
-from simsync_torch.dense.views import Views
+from simsync_torch.dense.views import Cameras, Views
 from simsync_torch.errors import SimSyncError, SimSyncWarning
 from simsync_torch.geometry.masks import resize_masks
 from simsync_torch.matching.checks import check_images, check_masks
 from simsync_torch.model.arguments import batch_intrinsics, batch_maps
 
 _LUMA = 0.299, 0.587, 0.114  # ITU-R BT.601
+_CONVERTED_PIXELS = 1 << 22
 
 
 @torch.no_grad()
@@ -52,25 +53,21 @@ def dense_depth(
     leading, size = images.shape[:-3], (images.shape[-2], images.shape[-1])
     matrices = batch_intrinsics(intrinsics, images, torch.float32).flatten(0, 1)
     world_from_camera = _check_poses(poses, leading)
-    frames = _Frames(
-        _check_colours(images).flatten(0, -4),
-        Lens.pinhole(matrices, size),
-        world_from_camera,
-        Resolution.full(size),
-        images.is_cpu,
-    )
     if masks is not None:
-        frames = replace(frames, masks=check_masks(masks, leading).to(images.device).flatten(0, -3))
+        masks = check_masks(masks, leading).to(images.device).flatten(0, -3)[:, None]
     if prior is not None:
-        given = batch_maps("prior", prior, leading).to(images.device, torch.float32)
-        frames = replace(frames, given=given.flatten(0, -3))
+        prior = batch_maps("prior", prior, leading).to(images.device).flatten(0, -3)[:, None]
+    resolution = Resolution.full(size)
+    grey = _grey(_check_colours(images).flatten(0, -4), masks, resolution.image_size)
+    views = Views(Lens.pinhole(matrices, size), world_from_camera, grey)
+    frames = _Frames(views, resolution, images.is_cpu, prior, masks)
 
     posed = world_from_camera.isfinite().all((1, 2)).numpy()
     clips = np.where(posed, np.arange(len(posed)) // leading[-1], -1)
-    fields = (1 / frames.lens.focal).cpu().numpy().astype(np.float64)
-    shape = frames.shared.size
-    if frames.given is not None and frames.given[0].numel() >= shape[0] * shape[1]:
-        shape = frames.given.shape[1], frames.given.shape[2]
+    fields = (1 / views.lens.focal).cpu().numpy().astype(np.float64)
+    shape = resolution.size
+    if prior is not None and prior[0].numel() >= shape[0] * shape[1]:
+        shape = prior.shape[2], prior.shape[3]
     depth, confidence = (matrices.new_zeros(len(posed), *shape) for _ in range(2))
     cover = matrices.new_zeros(len(posed))
     with torch.autocast(images.device.type, enabled=False):
@@ -88,13 +85,11 @@ def dense_depth(
 class _Frames:
     """All clips' frames in a row."""
 
-    images: Tensor
-    lens: Lens
-    poses: Tensor
+    all_views: Views
     shared: Resolution
     on_cpu: bool
-    masks: Tensor | None = None
-    given: Tensor | None = None
+    given: Tensor | None
+    masks: Tensor | None
 
     def resolution(self, i: int) -> Resolution:
         return self.shared
@@ -102,27 +97,36 @@ class _Frames:
     def kind(self, i: int) -> Hashable:
         return None
 
+    def cameras(self, indices: Sequence[int]) -> Cameras:
+        at, lens = list(indices), self.all_views.lens
+        return Cameras(Lens(lens.focal[at], lens.centre[at]), self.all_views.poses[at])
+
     def views(self, indices: Sequence[int]) -> Views:
-        at = list(indices)
-        red, green, blue = self.images[at].float().split(1, 1)
-        grey = (red * _LUMA[0]).add_(green, alpha=_LUMA[1]).add_(blue, alpha=_LUMA[2])
-        if self.images.dtype == torch.uint8:
-            grey /= 255
-        grey = self._masked(grey, at)
-        if grey.shape[2:] != self.shared.image_size:
-            grey = interpolate(grey, self.shared.image_size, mode="bilinear", antialias=True)
-        return Views(grey, Lens(self.lens.focal[at], self.lens.centre[at]), self.poses[at])
+        cameras = self.cameras(indices)
+        return Views(cameras.lens, cameras.poses, self.all_views.grey[list(indices)])
 
     def prior(self, indices: Sequence[int]) -> Tensor | None:
         if self.given is None:
             return None
-        depth = self.given[list(indices), None]
-        return self._masked((1 / depth).where((depth > 0) & depth.isfinite(), torch.nan), indices)
+        depth = self.given[list(indices)].float()
+        usable = (depth > 0) & depth.isfinite()
+        if self.masks is not None:
+            usable &= resize_masks(self.masks[list(indices)], depth.shape[2:])
+        return (1 / depth).where(usable, torch.nan)
 
-    def _masked(self, maps: Tensor, indices: Sequence[int]) -> Tensor:
-        if self.masks is None:
-            return maps
-        return maps.where(resize_masks(self.masks[list(indices), None], maps.shape[2:]), torch.nan)
+
+def _grey(images: Tensor, masks: Tensor | None, size: Size) -> Tensor:
+    """[M, 1, *size] in [0, 1], NaN where masked. Large images are converted a few at a time."""
+    result = images.new_empty(len(images), 1, *size, dtype=torch.float32)
+    count = max(1, _CONVERTED_PIXELS // images[0, 0].numel())
+    for some in (slice(start, start + count) for start in range(0, len(images), count)):
+        red, green, blue = images[some].float().split(1, 1)
+        grey = (red * _LUMA[0]).add_(green, alpha=_LUMA[1]).add_(blue, alpha=_LUMA[2])
+        if masks is not None:
+            grey = grey.where(resize_masks(masks[some], grey.shape[2:]), torch.nan)
+        same = grey.shape[2:] == size
+        result[some] = grey if same else interpolate(grey, size, mode="bilinear", antialias=True)
+    return result if images.is_floating_point() else result.div_(255)
 
 
 def _check_colours(images: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from simsync_torch.dense.frames import Resolution
 from simsync_torch.dense.lens import Lens, Size
 from simsync_torch.dense.spill import Spill, SpilledMaps
-from simsync_torch.dense.views import Views
+from simsync_torch.dense.views import Cameras, Views
 from simsync_torch.geometry.camera import Camera
 from simsync_torch.geometry.masks import resize_masks
 from simsync_torch.pipeline.observe import read_frame
@@ -63,11 +63,14 @@ class PosedFrames:
         camera = self._cameras[i]
         return self.resolution(i), camera.distortion and camera, self._prior_sizes.get(i)
 
+    def cameras(self, indices: Sequence[int]) -> Cameras:
+        lens = Lens.of([self._cameras[i] for i in indices], self._device)
+        return Cameras(lens, torch.from_numpy(self._poses[list(indices)]))
+
     def views(self, indices: Sequence[int]) -> Views:
         grey = torch.from_numpy(np.stack([self._images[i] for i in indices])).to(self._device)
-        lens = Lens.of([self._cameras[i] for i in indices], self._device)
-        poses = torch.from_numpy(self._poses[list(indices)])
-        return Views((grey / 255).where(grey > 0, torch.nan)[:, None], lens, poses)
+        cameras, grey = self.cameras(indices), (grey / 255).masked_fill_(grey == 0, torch.nan)
+        return Views(cameras.lens, cameras.poses, grey[:, None])
 
     def prior(self, indices: Sequence[int]) -> Tensor | None:
         if indices[0] not in self._prior_sizes:
