@@ -43,8 +43,7 @@ def mesh_row(scene: Reconstruction) -> dict[str, float]:
     truth = true_poses[[frame.index for frame in scene.frames], :3, 3]
     known = scene.solved & np.isfinite(truth).all(1)
     centres = torch.from_numpy(scene.poses[known, :3, 3]), torch.from_numpy(truth[known])
-    scale, rotation, shift = (part.numpy() for part in umeyama(*centres))
-    ours = _cell_means(scale * mesh.vertices @ rotation.T + shift, 1)
+    ours = _cell_means(umeyama(*centres)(torch.from_numpy(mesh.vertices)).numpy(), 1)
     theirs = _cell_means(_sensor_points(sensor, true_poses), _LEAST_SAMPLES)
     precision, recall = _share_near(ours, theirs), _share_near(theirs, ours)
     return {

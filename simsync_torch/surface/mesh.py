@@ -16,7 +16,7 @@ from simsync_torch.surface.points import Cloud, cell_size
 from simsync_torch.surface.views import DepthViews, Floats
 from simsync_torch.surface.volume import BLOCK, Volume
 
-MOST_CELLS = 500_000  # Of the grid that the cloud occupies. Each gives up to two triangles.
+MOST_BLOCKS = 40_000  # That the cloud occupies. Each gives some 30 triangles.
 _LEAST_PIXELS = 2  # Across a voxel: a finer grid would only show the depth's noise.
 _CHUNK = 8  # Blocks along the edge of what is marched at once.
 _REACH = 1.5  # In voxels: how far the surface may run on beyond the cloud's points.
@@ -39,7 +39,7 @@ def build_mesh(views: DepthViews, cloud: Cloud, progress: Progress = silent) -> 
     if not len(cloud):
         return Mesh(cloud.points, cloud.colours, np.empty((0, 3), np.int64))
     pixel = np.linalg.norm(cloud.points - cloud.seen_from, axis=1) / views[0].camera.fx
-    size = cell_size(cloud, MOST_CELLS, _LEAST_PIXELS * float(np.median(pixel)))
+    size = cell_size(cloud, MOST_BLOCKS, BLOCK * _LEAST_PIXELS * float(np.median(pixel))) / BLOCK
     volume = Volume(cloud.points, size)
     for index in progress(range(len(views)), "Fusing the mesh", len(views)):
         volume.integrate(views[index], views.surface(index))

@@ -138,9 +138,9 @@ def without_streaks(depth: Floats, camera: Camera) -> Floats:
     known = depth > 0
     farthest, nearest = cv2.dilate(depth, cross), cv2.erode(np.where(known, depth, np.inf), cross)
     slope = np.where(known, farthest - nearest, 0) * (camera.fx / 2)
-    steep = known & (slope > _STEEP * depth)
-    broad = cv2.morphologyEx((steep | ~known).view(np.uint8), cv2.MORPH_OPEN, _BROAD).view(bool)
-    smooth = known & (~steep | (broad & (slope < _STEEPEST * depth)))
+    slanted = (slope > _STEEP / 2 * depth) | ~known
+    broad = cv2.morphologyEx(slanted.view(np.uint8), cv2.MORPH_OPEN, _BROAD).view(bool)
+    smooth = known & (slope < depth * np.where(broad, np.float32(_STEEPEST), np.float32(_STEEP)))
     _, labels, stats, _ = cv2.connectedComponentsWithStats(smooth.view(np.uint8), connectivity=4)
     large = stats[:, cv2.CC_STAT_AREA] >= _SPECK * depth.size
     return np.where(smooth & large[labels], depth, np.float32(0))

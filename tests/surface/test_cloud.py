@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from simsync_torch.surface.cloud import scene_cloud
 from simsync_torch.surface.points import Cloud, gather
+from simsync_torch.surface.views import without_streaks
 from support.ball import BLUE, CAMERA, RED, WALL, dense_scene, distance_to_surface, trace
 from support.reconstructions import true_points
 
@@ -78,3 +79,11 @@ def test_gathering_covers_everything_in_bounded_memory():
     assert 2500 < len(cloud) <= 5000
     assert np.histogram(cloud.points[:, 0], 10, (0, 100))[0].min() > len(cloud) / 13
     assert abs(cloud.colours[:, 0] - cloud.points[:, 0] + 0.5).max() < 1
+
+
+def test_a_noisy_road_is_not_taken_for_a_streak():
+    camera = CAMERA.resized(480, 360)
+    slopes = (np.arange(camera.height)[:, None] - camera.cy) / camera.fy
+    road = np.where(slopes > 1 / 15, 1 / slopes.clip(0.01), 0)
+    depth = np.float32(road * np.random.default_rng(0).normal(1, 0.002, (360, 480)))
+    assert (without_streaks(depth, camera)[depth > 0] > 0).mean() > 0.99

@@ -69,8 +69,8 @@ def test_the_noise_of_many_maps_averages_out():
 
 
 def test_a_large_scene_gets_a_coarser_mesh(monkeypatch):
-    monkeypatch.setattr(mesh, "MOST_CELLS", 1000)
-    assert 800 < len(mesh_of(dense_scene()).faces) < 2500
+    monkeypatch.setattr(mesh, "MOST_BLOCKS", 100)
+    assert 1000 < len(mesh_of(dense_scene()).faces) < 4000
 
 
 def test_without_confirmed_depth_a_notice_takes_the_meshs_place(tmp_path):
