@@ -8,6 +8,7 @@ from simsync_torch.dense.filters import EdgeAware, blur, contrast, fill_holes, n
 LEAST_DISTINCTNESS = 0.003
 SAME_GREY = 0.04
 PLAIN = 0.04  # The most contrast in 3×3 pixels of sky.
+LEAST_SKY, _BORDER = 0.01, 8  # of the image, below that many rows
 SKY_REACH, SKY_GREY = 12, 0.12  # How far from open sky, in pixels and in grey, more of it may be.
 
 
@@ -31,6 +32,9 @@ def sky(grey: Tensor, known: Tensor) -> Tensor:
     bright = grey > 1.15 * quantile(grey, 0.5).clamp_max(0.6)
     local = contrast(grey, 1)
     plain = (local < PLAIN) & bright
-    open_sky = (plain | grey.isnan()).cummin(2).values & plain & (~known | (local < PLAIN / 4))
+    from_the_top = (plain | grey.isnan()).cummin(2).values & plain
+    # Indoors such a region is mostly matched, but for a strip along the border.
+    outdoors = (from_the_top & ~known)[..., _BORDER:, :].float().mean((2, 3), True) > LEAST_SKY
+    open_sky = from_the_top & (~known | (local < PLAIN / 4)) & outdoors
     near = nearby(blur(open_sky.float(), 2), SKY_REACH, torch.maximum) > 0.5
     return near & (grey > fill_holes(grey.where(open_sky, torch.nan)) - SKY_GREY)

@@ -15,6 +15,7 @@ from simsync_torch.dense.filters import blur, fill_holes, quantile, resize
 COMMON_ERROR = 0.02  # Calibration and timing put this between any sensor and the images.
 _LEAST_STD = 0.005
 _LEAST_OVERLAP = 0.02  # of the pixels. With less, the gap is not measured.
+_FAR = 6  # times the median depth
 _UPPER_QUARTILE = 1.15  # of |x|, for a standard normal x
 
 
@@ -37,7 +38,7 @@ def fuse(stereo: Tensor, scatter: Tensor, prior: Tensor, echoes: Tensor) -> tupl
 
     usual = gaps.where(gaps.abs() < 3 * gap, torch.nan)
     corrected = prior * resize(blame * blur(fill_holes(usual), 2), large).exp()
-    inverse, std = _enlarged(stereo, large).split(1, 1)
+    inverse, std = enlarged(stereo, large).split(1, 1)
     weight = variance / (variance + explained + std**2)
     apart = (inverse / corrected).log()
     # The mean of two surfaces lies on neither.
@@ -51,8 +52,9 @@ def fuse(stereo: Tensor, scatter: Tensor, prior: Tensor, echoes: Tensor) -> tupl
 
     agreeing = (echoes.abs() < TOLERANCE).sum(1, keepdim=True)
     echoed = agreeing >= ((echoes == echoes).sum(1, keepdim=True) / 2).clamp_min(1)
-    # A network repeats its errors from frame to frame, the sky above all.
-    echoed = resize((echoed & (blame < 0.5)).float(), large) > 0
+    # A network repeats its errors from frame to frame, and what is far has no parallax to fail by.
+    echoed = (resize(echoed.float(), large) > 0) & (blame < 0.5)
+    echoed &= prior > quantile(prior, 0.5) / _FAR
     seen = (fused[:, :1] / inverse).log().abs() < TOLERANCE
     return fused, (seen | echoed) & (fused[:, :1] > 0)
 
@@ -62,7 +64,7 @@ def deviation(errors: Tensor) -> Tensor:
     return quantile(errors.abs(), 0.75) / _UPPER_QUARTILE
 
 
-def _enlarged(maps: Tensor, size: tuple[int, int]) -> Tensor:
+def enlarged(maps: Tensor, size: tuple[int, int]) -> Tensor:
     """Bilinear within a surface, and the nearest pixel at its edges."""
     nearest, between = resize(maps, size, "nearest-exact"), resize(maps, size)
-    return between.where((between[:, :1] / nearest[:, :1] - 1).abs() < 0.01, nearest)
+    return between.where((between[:, :1] / nearest[:, :1] - 1).abs() < TOLERANCE, nearest)

@@ -11,7 +11,7 @@ from simsync_torch.dense.confirm import TOLERANCE, consensus, look_up, render
 from simsync_torch.dense.evidence import sky
 from simsync_torch.dense.filters import blur, resize
 from simsync_torch.dense.frames import Frames, Store, batches
-from simsync_torch.dense.fuse import deviation, fuse
+from simsync_torch.dense.fuse import deviation, enlarged, fuse
 from simsync_torch.dense.plan import SOURCES_DEG, WITNESSES_DEG, Layout
 from simsync_torch.dense.stereo import match
 from simsync_torch.dense.views import Cameras, Transfer
@@ -100,7 +100,7 @@ def _confirmed(frames: Frames, matched: Store, batch: list[int], slots: list[lis
         given = [(each, frames.prior(slot)) for each, slot in zip(witnesses, slots, strict=True)]
         echoes = _echoes(views, rays, resize(prior, size, "nearest-exact"), given)
         if prior[0].numel() < size[0] * size[1]:
-            prior = resize(prior, size, "nearest-exact")
+            prior = enlarged(prior, size)
         result, confirmed = fuse(result, scatter, prior, echoes)
     depth = (1 / result[:, 0]).nan_to_num(0, 0, 0)
     confidence = (1 / (1 + (result[:, 1] / HALF_CONFIDENCE) ** 2)).where(depth > 0, 0)
