@@ -91,7 +91,7 @@ class TrajectoryWriter(Callback):
         times = poses.new_tensor(clip.timestamps)[solved].numpy()
         write_trajectory(self.folder / f"{clip.name}.txt", times, poses[solved].numpy())
         np.save(self.folder / f"{clip.name}.npy", clip.depth.float().numpy())
-        source, names = clip.origin or (None, [None] * len(solved))
+        source, names = clip.origin or Origin("", [""] * len(solved))
         keys = "name", "timestamp", "solved", "scale", "intrinsics"
         frames = zip(names, clip.timestamps, solved, clip.scales, clip.intrinsics, strict=True)
         report = {

@@ -71,8 +71,8 @@ def hold_depth(
 
 def hold_masks(masks: Arrays, frames: Sequence[Frame], total: int) -> Held:
     """From a mask for each frame, or one [h, w] for all."""
-    if getattr(masks, "ndim", None) == 2:
-        masks = [masks] * total  # type: ignore[assignment]
+    if isinstance(masks, Tensor | np.ndarray) and masks.ndim == 2:
+        masks = [masks] * total
     found = _maps("masks", masks, frames, total)
     return Held({index: (mask.float() > 0).numpy() for index, mask in found.items()})
 

@@ -105,13 +105,13 @@ class EncoderDepth(nn.Module):
             return depth
         return {"depth": depth, "confidence": self.confidence_head(features, depth.shape[-2:])}
 
-    def input_size(self, height: int, width: int) -> tuple[int, int]:
+    def input_size(self, height: Any, width: Any) -> tuple[int, int]:
         """The size at which the encoder sees an image."""
         if self.fixed_size is not None:
             return self.fixed_size
-        if torch.jit.is_tracing():  # Its sizes are tensors, and its graph is for one size.
+        if isinstance(height, Tensor):  # under torch.jit.trace, whose graph is for one size
             height, width = int(height), int(width)
-        cells = self.resolution / torch.sym_min(height, width) / self.multiple
+        cells: Any = self.resolution / torch.sym_min(height, width) / self.multiple
         rows, columns = (torch.sym_max(1, round(cells * side)) for side in (height, width))
         return rows * self.multiple, columns * self.multiple
 
@@ -180,4 +180,4 @@ def quarter_layers(count: int) -> list[int]:
 
 
 def _is_traced() -> bool:
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()  # type: ignore[attr-defined]

@@ -11,6 +11,7 @@ import simsync_torch as ss
 from simsync_torch.depth.checkpoint import KEY
 from support import depth_models
 from support.networks import Normalised, Shallow
+from support.slow import slow
 
 pytestmark = pytest.mark.filterwarnings("ignore:The depth head", "ignore::FutureWarning")
 FREE_BATCH = ({0: torch.export.Dim("images")},)
@@ -38,11 +39,14 @@ NETWORKS = {
     "anything": lambda folder: ss.load_depth(
         depth_models.save(depth_models.depth_anything(), folder), confidence=True
     ),
+    "zoedepth": lambda folder: ss.load_depth(
+        depth_models.save(depth_models.zoedepth("nyu", "kitti"), folder)
+    ),
     "own": lambda _: EndsInRegion(),
 }
 
 
-@pytest.mark.parametrize("name", NETWORKS)
+@pytest.mark.parametrize("name", ["timm", "anything", pytest.param("zoedepth", marks=slow), "own"])
 def test_a_network_exports_with_a_free_batch_and_its_file_loads(name, tmp_path):
     network = NETWORKS[name](tmp_path)
     exported = torch.export.export(network, (pictures(2),), dynamic_shapes=FREE_BATCH)

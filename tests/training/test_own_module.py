@@ -17,6 +17,7 @@ from simsync_training import SimSyncModule
 from simsync_training.cli import main
 from support.networks import Normalised
 from support.runs import LAST, logged
+from support.slow import slow
 
 CODE = """
 from support.networks import Normalised
@@ -46,11 +47,16 @@ def test_it_trains_whole_and_its_checkpoint_works_without_its_code(command, home
     assert simsync(run) == 0
 
 
-def test_export_gives_onnxruntime_the_networks_depth_for_any_batch_and_size(command, home):
-    assert main(["export", str(home / "start.ckpt"), "--out=depth.onnx"]) == 0
+@pytest.mark.parametrize("name", ["own.pt2", pytest.param("start.ckpt", marks=slow)])
+def test_export_gives_onnxruntime_the_networks_depth_for_any_batch_and_size(command, home, name):
+    free = (dict.fromkeys((0, 2, 3), torch.export.Dim.AUTO),)
+    own = torch.nn.Sequential(torch.nn.Conv2d(3, 1, 1), torch.nn.Softplus())
+    program = torch.export.export(own, (torch.rand(2, 3, 8, 9),), dynamic_shapes=free)
+    torch.export.save(program, home / "own.pt2")
+    assert main(["export", str(home / name), "--out=depth.onnx"]) == 0
     session, network = (
         onnxruntime.InferenceSession("depth.onnx"),
-        ss.load_depth(home / "start.ckpt"),
+        ss.load_depth(home / name),
     )
     for shape in (1, 3, 90, 70), (4, 3, 120, 160):
         (depth,) = session.run(None, {"images": (images := torch.rand(shape)).numpy()})

@@ -19,6 +19,7 @@ from simsync_torch.synthetic.files import write_room
 from simsync_training.cli import main
 from simsync_training.tune import labels, objective, samples, sources
 from support import depth_models
+from support.slow import slow
 
 FRAMES, SIZE = 8, (120, 160)
 
@@ -124,6 +125,7 @@ def test_a_batchs_results_are_used_its_failures_skipped_and_harm_is_told(tune, p
     assert ss.load_depth("tuned/depth.ckpt").depth_kind == "relative"
 
 
+@slow
 def test_two_devices_train_one_network_on_other_frames_than_one_does(tune, monkeypatch):
     loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", loopback)

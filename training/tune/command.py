@@ -34,7 +34,7 @@ LABELS, STATE = "labels", "resume.pt"
 def tune(args: Sequence[str]) -> None:
     """The command `simsync-train tune`."""
     start, console, given = time.perf_counter(), Console(), _parse(args)
-    recipe, reading = (kind(**_flags_of(kind, given)) for kind in (Recipe, Reading))
+    recipe, reading = _from_flags(Recipe, given), _from_flags(Reading, given)
     devices, out = _devices(given.device), given.out.expanduser()
     inputs, notices = expand([path.expanduser() for path in given.inputs])
     for notice in notices:
@@ -111,8 +111,8 @@ def _parse(args: Sequence[str]) -> Namespace:
     return given
 
 
-def _flags_of(kind: Any, given: Namespace) -> dict[str, Any]:
-    return {field.name: getattr(given, field.name) for field in fields(kind)}
+def _from_flags(kind: Any, given: Namespace) -> Any:
+    return kind(**{field.name: getattr(given, field.name) for field in fields(kind)})
 
 
 def _devices(names: str) -> list[torch.device]:

@@ -1,5 +1,6 @@
 """The training loop: on one device or several, and such that it can stop and go on."""
 
+import multiprocessing.synchronize
 import signal
 import threading
 import time
@@ -12,8 +13,11 @@ from typing import Any, Literal
 
 import torch
 from lightning.fabric import Fabric
-from lightning.fabric.plugins.environments import LightningEnvironment
-from lightning.fabric.strategies import DDPStrategy, SingleDeviceStrategy, Strategy
+from lightning.fabric.plugins.environments.lightning import LightningEnvironment
+from lightning.fabric.strategies.ddp import DDPStrategy
+from lightning.fabric.strategies.single_device import SingleDeviceStrategy
+from lightning.fabric.strategies.strategy import Strategy
+from torch.multiprocessing.spawn import ProcessExitedException
 
 from simsync_torch.cli.terminal import progress_bars
 from simsync_torch.depth.checkpoint import read_plain, write_whole
@@ -31,6 +35,7 @@ CPU_VARIANTS = 4
 """On a CPU the encoder costs most, so each frame comes in few forms, whose features are kept."""
 
 Ending = Literal["finished", "interrupted", "diverged"]
+Event = threading.Event | multiprocessing.synchronize.Event
 
 
 @dataclass(frozen=True)
@@ -57,11 +62,17 @@ class Run:
 def fit(learner: Learner, run: Run, devices: Sequence[torch.device]) -> Ending:
     """Train what is left of a run, and leave its weights in `learner`."""
     if len(devices) == 1:
-        return _train(_fabric(devices, SingleDeviceStrategy(devices[0])), run, learner)
+        with _deferring_interrupts(stop := threading.Event()):
+            return _train(_fabric(devices, SingleDeviceStrategy(devices[0])), run, learner, stop)
     # Depth Anything has a layer that it never uses.
     fabric = _fabric(devices, DDPStrategy(start_method="spawn", find_unused_parameters=True))
-    with _deferring_interrupts():  # Ctrl-C reaches the workers too, and they save.
-        ending: Ending = fabric.launch(partial(_train, run=run))
+    with _deferring_interrupts(shared := multiprocessing.get_context("spawn").Event()):
+        try:
+            ending: Ending = fabric.launch(partial(_work, run=run, stop=shared))
+        except ProcessExitedException:
+            if not shared.is_set():  # Otherwise Ctrl-C met the workers as they were starting.
+                raise
+            return "interrupted"
     if (state := run.stored()) is not None:
         learner.network.load_state_dict(state["weights"], strict=False)
     return ending
@@ -75,10 +86,15 @@ def _fabric(devices: Sequence[torch.device], strategy: Strategy) -> Fabric:
     return Fabric(accelerator=kind, strategy=strategy, devices=chosen, plugins=local)
 
 
-def _train(fabric: Fabric, run: Run, learner: Learner | None = None) -> Ending:
+def _work(fabric: Fabric, run: Run, stop: Event) -> Ending:
+    """One of several processes."""
+    with _deferring_interrupts(stop):
+        (learner := Learner(run.recipe)).adopt_unit(run.frames)
+        return _train(fabric, run, learner, stop)
+
+
+def _train(fabric: Fabric, run: Run, learner: Learner, interrupted: Event) -> Ending:
     recipe, device = run.recipe, fabric.device
-    if learner is None:
-        (learner := Learner(recipe)).adopt_unit(run.frames)
     if device.type != "cpu":
         learner.features = None
     variants = None if learner.features is None else CPU_VARIANTS
@@ -99,7 +115,6 @@ def _train(fabric: Fabric, run: Run, learner: Learner | None = None) -> Ending:
         write_whole({"key": (FORMAT_VERSION, run.key), "step": step, **parts}, run.state)
 
     with ExitStack() as stack:
-        interrupted = stack.enter_context(_deferring_interrupts())
         stack.enter_context(torch.random.fork_rng(devices=[device] * (device.type == "cuda")))
         progress = stack.enter_context(progress_bars()) if fabric.is_global_zero else silent
         for step in progress(range(done, recipe.steps), "Training", recipe.steps - done):
@@ -122,9 +137,9 @@ def _train(fabric: Fabric, run: Run, learner: Learner | None = None) -> Ending:
 
 
 @contextmanager
-def _deferring_interrupts() -> Iterator[threading.Event]:
+def _deferring_interrupts(noted: Event) -> Iterator[None]:
     """Note the first Ctrl-C or SIGTERM, so that the step can end. A second acts at once."""
-    noted, before = threading.Event(), dict[int, Any]()
+    before: dict[int, Any] = {}
 
     def note(number: int, _: object) -> None:
         noted.set()
@@ -133,7 +148,7 @@ def _deferring_interrupts() -> Iterator[threading.Event]:
     if threading.current_thread() is threading.main_thread():
         before |= {n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM)}
     try:
-        yield noted
+        yield
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)

@@ -112,11 +112,11 @@ def _make(
     found, files, covers = label(path, reading, device, progress), [], []
     for index, depth, weight in found.labels:
         with suppress(FrameError):
-            image, depth, weight = _shrunk(found.recording, index, depth, weight)
-            if (cover := float((weight > 0).mean())) < LEAST_COVER:
+            image, depth, levels = _shrunk(found.recording, index, depth, weight)
+            if (cover := float((levels > 0).mean())) < LEAST_COVER:
                 continue
             picture = cv2.imencode(".jpg", image[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, 97])[1]
-            np.savez(folder / f"{index:06d}.npz", image=picture, depth=depth, weight=weight)
+            np.savez(folder / f"{index:06d}.npz", image=picture, depth=depth, weight=levels)
             files.append((f"{index:06d}.npz", (*image.shape[:2], *depth.shape)))
             covers.append(cover)
     facts = {"input": path, "origin": found.origin, "metric": found.metric}

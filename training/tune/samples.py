@@ -68,7 +68,7 @@ class Sampler:
 
     def __call__(self, step: int, rank: int, device: torch.device) -> Batch:
         random = np.random.default_rng([step, rank])
-        alike = self._alike[self._frames[random.integers(len(self._frames))].shape]
+        alike = self._alike[self._frames[int(random.integers(len(self._frames)))].shape]
         numbers = random.choice(alike, self._size, replace=len(alike) < self._size).tolist()
         variants = random.integers(self._variants or 2**62, size=self._size).tolist()
         frames = [self._frames[number] for number in numbers]

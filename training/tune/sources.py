@@ -76,19 +76,13 @@ def label(path: Path, reading: Reading, device: torch.device, progress: Progress
         labels = dense_labels(recording, poses, device, progress)
         return Labelling(recording, labels, metric, "stereo under its poses")
 
-    options = {"frames": reading.frames, "intrinsics": reading.intrinsics, "masks": reading.masks}
+    options = {name: getattr(reading, name) for name in ("frames", "intrinsics", "masks")}
     if path.is_dir() and reading.own_depth:
-        recording = open_recording(path, **options, guess_intrinsics=True)  # type: ignore[arg-type]
+        recording = open_recording(path, **options, guess_intrinsics=True)
         if recording.has_depth:
             return Labelling(recording, _own_maps(recording, progress), True, "its depth maps")
-    found = reconstruct(
-        path,
-        **options,
-        depth=NO_DEPTH,
-        dense="none",
-        device=device,
-        progress=progress,  # type: ignore[arg-type]
-    )._scene
+    options |= {"depth": NO_DEPTH, "dense": "none", "device": device}
+    found = reconstruct(path, **options, progress=progress)._scene
     if found.recording is None or not found.solved.any():
         raise SimSyncError(f"No frame of {path} could be solved. `simsync run` reports why.")
     recording = replace(found.recording, frames=found.frames)
