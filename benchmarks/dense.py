@@ -65,8 +65,8 @@ class Benchmark:
         self.data, self.scratch, self.notes = data, scratch, list[str]()
         columns = "recording", "method", "cover", "AbsRel", "δ₁", "s a frame", "target"
         self.accuracy = Table("Dense depth", *columns)
-        columns = "recording", "frames", "key frames", "none, s", "quick, s", "added (at most 50%)"
-        self.cost = Table("The cost of quick, with its files and without imports", *columns)
+        costs = "recording", "frames", "key frames", "none, s", "quick, s", "added (at most 50%)"
+        self.cost = Table("The cost of quick, with its files and without imports", *costs)
 
     def run(self, part: str) -> None:
         special = {"hololens": self.hololens, "sensor": self.sensor, "memory": self.memory}
@@ -124,7 +124,7 @@ class Benchmark:
         scene = densify(self.timed_run("hololens, sensor", self.data / "hololens"), "full")
         truth = open_recording(self.data / "hololens")
         ours = np.mean([(depth == 0).mean() for _, depth in _maps(scene)])
-        theirs = np.mean([(truth.depth(i) == 0).mean() for i in np.flatnonzero(scene.solved)])
+        theirs = np.mean([(truth.depth(i) == 0).mean() for i in scene.dense_frames])
         self.notes.append(
             f"With its sensor, hololens' maps differ from the sensor's by a median of "
             f"{score(_maps(scene), truth).median_rel:.2%} (at most 2%), and {ours:.1%} of their "
@@ -162,6 +162,7 @@ class Benchmark:
             verdict = f"{cover:.0%}, {error}, {delta1}: {'met' if met else 'MISSED'}"
         each = "" if seconds is None else f"{seconds / len(truth.frames):.2f}"
         figures = f"{scores.cover:.1%}", f"{scores.abs_rel:.3f}", f"{scores.delta1:.3f}"
+        assert truth.source is not None
         self.accuracy.add(truth.source.name, method, *figures, each, verdict)
 
 

@@ -47,7 +47,8 @@ def _scaled(image: Size, scale: float) -> Size:
 class Frames(Protocol):
     """Posed images by number. Frames that are asked for together are of one `kind`."""
 
-    on_cpu: bool
+    @property
+    def on_cpu(self) -> bool: ...
 
     def resolution(self, i: int) -> Resolution: ...
 

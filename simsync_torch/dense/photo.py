@@ -53,12 +53,11 @@ class PhotoCost:
             self._correlation(sample(source, transfer.pixels(inverse_depth)))
             for source, transfer in zip(self._sources, self._transfers, strict=True)
         ]
-        total, seen, best = 0, 0, None
+        total, seen, best = (torch.zeros_like(scores[0]) for _ in range(3))
         for score in scores:
-            seen = seen + (score * 0).add_(1).nan_to_num_(0)
-            score = score.nan_to_num_(0).clamp_min_(0)
-            total = total + score
-            best = score if best is None else torch.maximum(best, score)
+            seen += (score * 0).add_(1).nan_to_num_(0)  # Faster on a CPU than a comparison.
+            total += score.nan_to_num_(0).clamp_min_(0)
+            best.clamp_min_(score)
         mean = (total + UNSEEN * UNSEEN_WEIGHT) / (seen + UNSEEN_WEIGHT)
         return 1 - torch.lerp(mean, best, BEST_SHARE)
 

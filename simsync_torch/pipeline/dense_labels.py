@@ -42,7 +42,7 @@ def dense_labels(
     keep_heap_warm()
     device, poses = torch.device(device), np.array(poses, np.float64)
     cameras = [None if frame.problem else frame.camera for frame in recording.frames]
-    usable = np.isfinite(poses).all((1, 2)) & [camera is not None for camera in cameras]
+    usable = np.isfinite(poses).all((1, 2)) & np.array([c is not None for c in cameras])
     resolution = Resolution.quick if quick else Resolution.full
     frames = PosedFrames(recording, cameras, poses, resolution, device)
     posed = np.flatnonzero(usable).tolist()

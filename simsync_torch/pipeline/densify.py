@@ -84,7 +84,7 @@ def _seeds(scene: Reconstruction) -> NDArray[np.float64]:
     matched = np.zeros(starts[-1], bool)
     matched[scene.matches[scene.inliers] + starts[scene.edges].repeat(scene.inliers.sum(1), 0)] = 1
     seeds, rng = np.zeros((len(scene.frames), SEEDS, 3)), np.random.default_rng(0)
-    for i in np.flatnonzero(scene.solved):
+    for i in np.flatnonzero(scene.solved).tolist():
         view, camera = scene.views[i], scene.frames[i].camera
         assert camera is not None
         usable = np.flatnonzero(matched[starts[i] : starts[i + 1]] & (view.depth > 0))
