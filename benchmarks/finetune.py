@@ -25,8 +25,8 @@ from simsync_torch.cli.main import main as simsync
 from simsync_torch.datasets.opening import open_recording
 from simsync_torch.errors import SimSyncError
 from simsync_torch.io.formats.trajectory import associate, read_trajectory
-from simsync_torch.refine.fit import DEFAULT_STEPS
 from simsync_torch.scene.recording import Recording
+from simsync_torch.stages.refine import DEFAULT_STEPS
 
 PRETRAINING = ("hololens", "freiburg3_cabinet", "freiburg3_notexture")
 FINE_TUNING = "freiburg1_xyz_train"

@@ -18,11 +18,12 @@ from benchmarks.command import explaining_errors, new_parser, publish
 from benchmarks.tables import Table
 from simsync_torch import metrics
 from simsync_torch.datasets.opening import open_recording
-from simsync_torch.geometry.lifting import Correspondences, Lifted, lift, sample_depth
+from simsync_torch.geometry.lifting import Lifted, sample_depth
 from simsync_torch.matching import FrameMatcher
 from simsync_torch.matching.choices import build_matcher
 from simsync_torch.matching.matches import Matches
 from simsync_torch.robust import OutlierFilter
+from simsync_torch.scene.observations import Observations
 from simsync_torch.scene.recording import Recording
 from simsync_torch.sync.layer import SyncLayer
 
@@ -41,11 +42,9 @@ def lift_with_sensor_depth(matches: Matches, recording: Recording) -> Lifted:
     z_i, z_j = (sample_depth(depth, edges[..., end], pixels[end], size) for end in (0, 1))
     intrinsics = torch.tensor(camera.matrix, dtype=torch.float32).expand(1, count, 3, 3)
     sizes = torch.tensor(size).expand(1, count, 2)
-    return lift(
-        Correspondences.from_pairs(
-            pixels, (z_i, z_j), edges, matches.weights[None], intrinsics, sizes
-        )
-    )
+    return Observations.from_pairs(
+        pixels, (z_i, z_j), edges, matches.weights[None], intrinsics, sizes
+    ).lift()
 
 
 def true_share(lifted: Lifted, true_poses: Tensor) -> float:

@@ -13,7 +13,7 @@ from benchmarks import pairwise
 from benchmarks.tables import Table
 from simsync_torch import metrics
 from simsync_torch.export.polish import PolishError, bundle_adjust
-from simsync_torch.geometry.lifting import Lifted, lift
+from simsync_torch.geometry.lifting import Lifted
 from simsync_torch.geometry.transforms import Similarity
 from simsync_torch.io.formats.bal import BalProblem, read_bal
 from simsync_torch.pipeline.front_end import match_input
@@ -27,7 +27,7 @@ REFERENCE_BOUND = 0.01
 def run(file: Path) -> Iterator[Table]:
     problem = read_bal(file)
     truth, frames = torch.from_numpy(problem.poses), len(problem.poses)
-    lifted, layer = lift(match_input(Settings(file)).correspondences()), ss.SyncLayer("fixed")
+    lifted, layer = match_input(Settings(file)).observations().lift(), ss.SyncLayer("fixed")
     matches = lifted.points_i[0].double(), lifted.points_j[0].double(), lifted.edges[0]
     by_teaser = ss.robust.OutlierFilter("teaser")(lifted, layer, metric=True).weights[0].double()
     kept = by_teaser.any(1)

@@ -14,61 +14,70 @@ import torch
 from torch.nn.functional import normalize
 
 from benchmarks.speed.harness import Measurement, clock, median_seconds
-from simsync_torch.bundle.problem import Cameras, Loss, Observations, Points, Problem
-from simsync_torch.bundle.solve import Termination, minimise
-from simsync_torch.bundle.tracks import select
 from simsync_torch.io.formats.bal import read_bal
+from simsync_torch.optimise.bundle import Bundle, State
+from simsync_torch.optimise.factors import Reprojection
+from simsync_torch.optimise.levenberg_marquardt import Termination, minimise
+from simsync_torch.optimise.loss import Prior
+from simsync_torch.optimise.state import Frames, Points
+from simsync_torch.optimise.tracks import Tracks
 
 CAUCHY_WIDTH_PX = 2.0
 CERES_TOLERANCE = 1e-4  # the share of the cost that its last step gains
 MOST_STEPS = 100
 
 
-def read(file: Path) -> tuple[Problem, Cameras, Points]:
+def read(file: Path, device: str = "cpu") -> Bundle:
     """A BAL problem, without k2 and without the points that lie behind their cameras."""
     bal = read_bal(file)
-    frame, point, poses = map(torch.from_numpy, (bal.frame, bal.point, bal.poses))
-    lenses = torch.from_numpy(np.array([(c.fx, c.fy, c.cx, c.cy) for c in bal.cameras]))
-    focal, centre = lenses[frame].split(2, dim=1)
-    rays, zero = (torch.from_numpy(bal.pixels) - centre) / focal, torch.zeros_like(frame)
-    seen = Observations(torch.arange(len(frame)), zero, frame, point, rays, focal, zero.double())
-    seen, kept = select(seen, torch.from_numpy(bal.depth > 0))
-
-    lens = poses.new_tensor([(0, (*c.distortion, 0)[0]) for c in bal.cameras])
-    cameras = Cameras(poses[:, :3, :3], poses[:, :3, 3], torch.zeros_like(lens[:, 0]), lens)
-    first = torch.empty_like(kept).scatter_reduce_(
-        0, seen.point, seen.frame, "amin", include_self=False
+    lenses = np.array([(c.fx, c.fy, c.cx, c.cy, (*c.distortion, 0)[0]) for c in bal.cameras])
+    arrays = bal.frame, bal.point, bal.poses, bal.pixels, bal.points, bal.depth, lenses
+    frame, point, poses, pixels, positions, depth, lens = (
+        torch.from_numpy(a).to(device) for a in arrays
     )
-    points = points_at(torch.from_numpy(bal.points)[kept], cameras.take(first))
-    one = poses.new_ones(1)
-    loss = Loss(CAUCHY_WIDTH_PX * one, one, one, poses.new_zeros(len(poses), 3))
-    return Problem(seen, loss, torch.arange(len(poses))[None]), cameras, points
+    focal, centre, _ = lens[frame].T.split(2)
+    rays, zero = (pixels.T - centre) / focal, torch.zeros_like(frame)
+    tracks = Tracks(zero, zero, frame, point, rays, focal, zero.double(), zero.double() + 1)
+    tracks, kept = tracks.select(depth > 0)
+
+    frames = Frames(
+        poses[:, :3, :3], poses[:, :3, 3], {"focal": 0 * lens[:, 4:], "k1": lens[:, 4:]}
+    )
+    first = torch.empty_like(kept).scatter_reduce_(
+        0, tracks.point, tracks.frame, "amin", include_self=False
+    )
+    points, one = points_at(positions[kept], poses[first]), poses.new_ones(1)
+    factors, prior = (
+        [Reprojection(CAUCHY_WIDTH_PX * one, one)],
+        Prior({"focal": 0 * one, "k1": 0 * one}),
+    )
+    return Bundle(
+        tracks, factors, prior, torch.arange(len(poses), device=device)[None], (frames, points)
+    )
 
 
-def points_at(positions: torch.Tensor, anchors: Cameras) -> Points:
-    """The points at [T, 3] `positions`, each with one of T cameras as its origin."""
-    offsets = positions - anchors.centres
+def points_at(positions: torch.Tensor, anchors: torch.Tensor) -> Points:
+    """The points at [T, 3] `positions`, each with one of [T, 4, 4] poses as its origin."""
+    offsets = positions - anchors[:, :3, 3]
     directions = normalize(offsets, dim=1)
-    down = normalize(torch.linalg.cross(directions, anchors.rotations[..., 0]), dim=1)
+    down = normalize(torch.linalg.cross(directions, anchors[:, :3, 0]), dim=1)
     tangents = torch.stack([torch.linalg.cross(down, directions), down], dim=1)
-    return Points(anchors.centres, directions, tangents, 1 / offsets.norm(dim=1))
+    return Points(anchors[:, :3, 3], directions, tangents, 1 / offsets.norm(dim=1))
 
 
-def ceres(
-    problem: Problem, cameras: Cameras, points: Points, tolerance: float = CERES_TOLERANCE
-) -> tuple[float, Any, Any]:
+def ceres(problem: Bundle, tolerance: float = CERES_TOLERANCE) -> tuple[float, Any, Any]:
     """The seconds of Ceres's solve, without building its problem; its summary; and its scene."""
     free = bool((problem.lens_groups >= 0).all())
     options = pycolmap.BundleAdjustmentOptions(
         refine_focal_length=free, refine_extra_params=free, print_summary=False
     )
     options.ceres.loss_function_type = pycolmap.LossFunctionType.CAUCHY
-    options.ceres.loss_function_scale = problem.loss.pixel_width.item()
+    options.ceres.loss_function_scale = problem.factors[0].width.item()
     options.ceres.min_num_residuals_for_cpu_multi_threading = 0
     solver = options.ceres.solver_options
     solver.max_num_iterations, solver.function_tolerance = MOST_STEPS, tolerance
     solver.num_threads = torch.get_num_threads()
-    scene, config = _to_colmap(problem, cameras, points), pycolmap.BundleAdjustmentConfig()
+    scene, config = _to_colmap(problem, *problem.start), pycolmap.BundleAdjustmentConfig()
     for image in scene.images:
         config.add_image(image)
     config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)  # as COLMAP does
@@ -78,15 +87,15 @@ def ceres(
     return clock() - start, summary.ceres_summary, scene
 
 
-def _to_colmap(problem: Problem, cameras: Cameras, points: Points) -> Any:
-    seen, scene = problem.observations, pycolmap.Reconstruction()
+def _to_colmap(problem: Bundle, cameras: Frames, points: Points) -> Any:
+    seen, scene = problem.tracks, pycolmap.Reconstruction()
     place, groups = torch.empty_like(seen.frame), problem.lens_groups[0].tolist()
     for frame, group in enumerate(groups):
         own, lens = (seen.frame == frame).nonzero()[:, 0], group if group >= 0 else frame
         place[own] = torch.arange(len(own))
         if lens not in scene.cameras:
-            zoom, k1 = cameras.lens[frame].tolist()
-            params = [seen.focal[own[0], 0].item() * np.exp(zoom), 0, 0, k1]
+            zoom, k1 = (cameras.parameters[name][frame].item() for name in ("focal", "k1"))
+            params = [seen.focal[0, own[0]].item() * np.exp(zoom), 0, 0, k1]
             scene.add_camera_with_trivial_rig(
                 pycolmap.Camera(
                     camera_id=lens, model="SIMPLE_RADIAL", width=1, height=1, params=params
@@ -94,7 +103,7 @@ def _to_colmap(problem: Problem, cameras: Cameras, points: Points) -> Any:
             )
         turn = cameras.rotations[frame].T
         pose = torch.column_stack([turn, -turn @ cameras.centres[frame]]).numpy()
-        image = pycolmap.Image(str(frame), (seen.rays * seen.focal)[own].numpy(), lens, frame)
+        image = pycolmap.Image(str(frame), (seen.rays * seen.focal).T[own].numpy(), lens, frame)
         scene.add_image_with_trivial_frame(image, pycolmap.Rigid3d(pose))
     positions = points.origins + points.directions / points.inverse_ranges[:, None]
     entries = torch.stack([seen.frame, place], dim=1)[seen.point.argsort()]
@@ -108,28 +117,20 @@ def _to_colmap(problem: Problem, cameras: Cameras, points: Points) -> Any:
 def peer(file: Path) -> Measurement:
     """Ceres with COLMAP's choice of linear solver, until a step gains `CERES_TOLERANCE`."""
     start = read(file)
-    seconds, summary, _ = sorted((ceres(*start) for _ in range(3)), key=lambda run: run[0])[1]
+    seconds, summary, _ = sorted((ceres(start) for _ in range(3)), key=lambda run: run[0])[1]
     cost, steps = 2 * summary.final_cost, summary.num_successful_steps
     return Measurement(seconds, f"cost {cost:.1f} after {steps - 1} steps", value=cost)
 
 
 def ours(file: Path, cost: float, device: str) -> Measurement:
     """The fewest steps that reach this cost, with the analysis of the pattern."""
+    problem = read(file, device)
 
-    def moved(rows: Any) -> Any:
-        return replace(rows, **{name: part.to(device) for name, part in vars(rows).items()})
-
-    problem, cameras, points = read(file)
-    groups = problem.lens_groups.to(device)
-    problem = Problem(moved(problem.observations), moved(problem.loss), groups)
-    cameras, points = moved(cameras), moved(points)
-
-    def solve(steps: int) -> tuple[Cameras, Points]:
-        return minimise(problem, cameras, points, Termination(steps, 0))
+    def solve(steps: int) -> State:
+        return minimise(replace(problem), problem.start, Termination(steps))
 
     for steps in range(1, MOST_STEPS // 2):
-        found = solve(steps)
-        if (reached := problem.cost(found[0], problem.project(*found)).item()) <= cost:
+        if (reached := problem.evaluate(solve(steps))[0].item()) <= cost:
             seconds = median_seconds(lambda: solve(steps), device)  # noqa: B023
             return Measurement(seconds, f"cost {reached:.1f} after {steps} steps")
     return Measurement(float("nan"), f"stopped at a cost of {reached:.1f}")

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from simsync_torch.errors import SimSyncError
-from simsync_torch.sync.precision import full_precision
+from simsync_torch.linalg.precision import full_precision
 
 _MODES = {2: "bilinear", 3: "bicubic"}  # by Pillow's numbers, which the configs use
 

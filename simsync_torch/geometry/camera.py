@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike, NDArray
 
-_NEWTON_STEPS = 30
-_TOLERANCE = 1e-10  # In normalised coordinates: about 1e-7 pixels.
-_MAX_FISHEYE_ANGLE = np.radians(80)  # There, a pixel of noise is 33 in the pinhole image.
+from simsync_torch.geometry.lens import Lens
 
 
 @dataclass(frozen=True)
@@ -18,8 +17,7 @@ class Camera:
     `distortion` is in OpenCV's order, k1, k2, p1, p2[, k3[, k4, k5, k6]]. It is kept with 4, 5
     or 8 entries, or none for a lens without distortion.
 
-    A `fisheye` is equidistant: a ray at the angle θ from the axis lands at the radius
-    θ (1 + k1 θ² + k2 θ⁴ + k3 θ⁶ + k4 θ⁸). Its `distortion` is always these four, even if all are 0.
+    A `fisheye` is equidistant. Its `distortion` is always k1 to k4, even if all are 0.
     """
 
     width: int
@@ -42,6 +40,10 @@ class Camera:
         """K, [3, 3]."""
         return np.array([[self.fx, 0, self.cx], [0, self.fy, self.cy], [0, 0, 1]], np.float64)
 
+    @property
+    def lens(self) -> Lens:
+        return Lens(self.distortion, self.fisheye)
+
     def resized(self, width: int, height: int) -> "Camera":
         """The camera of the same view at another resolution: u' + ½ = s (u + ½)."""
         sx, sy = width / self.width, height / self.height
@@ -54,44 +56,23 @@ class Camera:
         """Where the lens puts pinhole pixels [..., 2]."""
         if not self.distortion:
             return np.array(pixels, np.float64)
-        return self._to_pixels(self._through_lens(self._to_rays(pixels)))
+        return self._to_pixels(self.lens.distort(self._to_rays(pixels)))
 
     def undistort(self, pixels: ArrayLike) -> NDArray[np.float64]:
         """The pinhole pixels, under the same matrix, of observed pixels [..., 2].
 
         NaN where the lens model maps no ray to a pixel, as in the corners of a poor calibration.
-        Newton's method converges on wide lenses where OpenCV's fixed-point iteration does not.
         """
         if not self.distortion:
             return np.array(pixels, np.float64)
-        target = rays = self._to_rays(pixels)
-        if self.fisheye:
-            rays = np.tan(np.minimum(abs(target), _MAX_FISHEYE_ANGLE)) * np.exp(
-                1j * np.angle(target)
-            )
-        step = 1e-7
-        with np.errstate(all="ignore"):
-            for _ in range(_NEWTON_STEPS):
-                seen = self._through_lens(rays)
-                residual = seen - target
-                along_x = (self._through_lens(rays + step) - seen) / step
-                along_y = (self._through_lens(rays + 1j * step) - seen) / step
-                determinant = _cross(along_x, along_y)
-                if not (np.abs(residual) > _TOLERANCE).any():
-                    break
-                change = _cross(residual, along_y) + 1j * _cross(along_x, residual)
-                rays = rays - change / determinant
-            # Past the radius at which the model folds back, a root is not the ray that was seen.
-            found = (np.abs(residual) <= _TOLERANCE) & (determinant > 0) & (along_x.real > 0)
-            if self.fisheye:
-                found &= np.arctan(abs(rays)) <= _MAX_FISHEYE_ANGLE
-        return self._to_pixels(np.where(found, rays, complex(np.nan, np.nan)))
+        rays, found = self.lens.undistort(self._to_rays(pixels))
+        return self._to_pixels(rays.where(found, torch.nan))
 
     def lift(self, pixels: ArrayLike, depth: ArrayLike) -> NDArray[np.float64]:
         """The points [..., 3] at observed pixels [..., 2] and depth z; 0 where there is no ray."""
-        rays = self._to_rays(self.undistort(pixels))
-        points = np.stack([rays.real, rays.imag, np.ones(rays.shape)], -1)
-        return np.where(np.isfinite(rays)[..., None], points * np.asarray(depth)[..., None], 0)
+        x, y = self._to_rays(self.undistort(pixels)).numpy()
+        points = np.stack([x, y, np.ones_like(x)], -1)
+        return np.where(np.isfinite(x + y)[..., None], points * np.asarray(depth)[..., None], 0)
 
     def undistort_map(
         self, array: NDArray[Any], nearest: bool, pinhole: "Camera | None" = None
@@ -122,30 +103,10 @@ class Camera:
         interpolation = cv2.INTER_NEAREST if nearest else cv2.INTER_LINEAR
         return cv2.remap(array, columns, rows, interpolation, borderValue=(outside,) * 4)
 
-    # Normalised image coordinates are held as complex numbers x + iy.
-
-    def _to_rays(self, pixels: ArrayLike) -> NDArray[np.complex128]:
+    def _to_rays(self, pixels: ArrayLike) -> torch.Tensor:
         u, v = np.moveaxis(np.asarray(pixels, np.float64), -1, 0)
-        return np.asarray((u - self.cx) / self.fx + 1j * (v - self.cy) / self.fy)
+        return torch.from_numpy(np.stack([(u - self.cx) / self.fx, (v - self.cy) / self.fy]))
 
-    def _to_pixels(self, rays: NDArray[np.complex128]) -> NDArray[np.float64]:
-        return np.stack([rays.real * self.fx + self.cx, rays.imag * self.fy + self.cy], axis=-1)
-
-    def _through_lens(self, rays: NDArray[np.complex128]) -> NDArray[np.complex128]:
-        if self.fisheye:
-            radius = np.maximum(abs(rays), 1e-12)
-            angle = np.arctan(radius)
-            return np.asarray(
-                rays / radius * angle * np.polyval([*self.distortion[::-1], 1], angle**2)
-            )
-        k1, k2, p1, p2, k3, k4, k5, k6 = (*self.distortion, 0, 0, 0, 0)[:8]
-        x, y = rays.real, rays.imag
-        r2 = x * x + y * y
-        radial = (1 + r2 * (k1 + r2 * (k2 + r2 * k3))) / (1 + r2 * (k4 + r2 * (k5 + r2 * k6)))
-        shift_x = 2 * p1 * x * y + p2 * (r2 + 2 * x * x)
-        shift_y = 2 * p2 * x * y + p1 * (r2 + 2 * y * y)
-        return np.asarray(rays * radial + shift_x + 1j * shift_y)
-
-
-def _cross(a: NDArray[np.complex128], b: NDArray[np.complex128]) -> NDArray[np.float64]:
-    return a.real * b.imag - a.imag * b.real
+    def _to_pixels(self, rays: torch.Tensor) -> NDArray[np.float64]:
+        x, y = rays.numpy()
+        return np.stack([x * self.fx + self.cx, y * self.fy + self.cy], axis=-1)

@@ -10,40 +10,6 @@ SURFACE_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True)
-class Correspondences:
-    """A batch of matches between P keypoints, each with its depth."""
-
-    pixels: Tensor  # [P, 2] free of lens distortion
-    depth: Tensor  # [P], 0 for none
-    frames: Tensor  # [P] frame n of item b is b·N + n
-    ends: Tensor  # [B, E, K, 2] the two keypoints of each match; any for padding
-    edges: Tensor  # [B, E, 2]
-    weights: Tensor  # [B, E, K], 0 for padding
-    intrinsics: Tensor  # [B, N, 3, 3]
-    image_size: Tensor  # [B, N, 2] width and height, in pixels
-    num_frames: Tensor | None = None  # [B], where some items are shorter than N
-    confidence: Tensor | None = None  # [P] the inverse of each depth's variance, in any unit
-
-    @classmethod
-    def from_pairs(
-        cls,
-        pixels: tuple[Tensor, Tensor],
-        depth: tuple[Tensor, Tensor],
-        edges: Tensor,
-        weights: Tensor,
-        intrinsics: Tensor,
-        image_size: Tensor,
-        num_frames: Tensor | None = None,
-    ) -> "Correspondences":
-        """Give each end of each match a keypoint: `pixels` [B, E, K, 2] and `depth` [B, E, K]."""
-        z, first = torch.stack(depth, -1), torch.arange(len(edges), device=edges.device)
-        frames = (edges + intrinsics.shape[1] * first[:, None, None])[:, :, None].expand(z.shape)
-        keypoints = torch.stack(pixels, -2).flatten(0, 3), z.flatten(), frames.flatten()
-        ends = torch.arange(z.numel(), device=z.device).view(z.shape)
-        return cls(*keypoints, ends, edges, weights, intrinsics, image_size, num_frames)
-
-
-@dataclass(frozen=True)
 class Lifted:
     """A batch of matches as finite points in their own cameras."""
 
@@ -150,24 +116,3 @@ def project(points: Tensor, intrinsics: Tensor) -> Tensor:
 def _focal_and_centre(intrinsics: Tensor) -> tuple[Tensor, Tensor]:
     """[..., 1, 2] each. kornia projects too, but importing it would cost every run a second."""
     return intrinsics.diagonal(dim1=-2, dim2=-1)[..., None, :2], intrinsics[..., None, :2, 2]
-
-
-def lift(matched: Correspondences) -> Lifted:
-    """Lift both ends of every match. One that lacks depth at either end gets weight 0.
-
-    With a confidence c, a match's weight is multiplied by 1 / (1/cᵢ + 1/cⱼ).
-    """
-    known, weights, dtype = has_depth(matched.depth), matched.weights, matched.weights.dtype
-    if matched.confidence is not None:
-        known = known & has_depth(matched.confidence)
-        weights = weights / matched.confidence.where(known, 1).reciprocal()[matched.ends].sum(-1)
-    points = unproject(
-        matched.pixels.where(known[:, None], 0)[:, None],
-        matched.depth.where(known, 1)[:, None],
-        matched.intrinsics.flatten(0, 1)[matched.frames],
-    )[:, 0].to(dtype)
-    usable = (matched.weights > 0) & known[matched.ends].all(-1)
-    ahead = torch.eye(3, dtype=dtype, device=points.device)[2]
-    i, j = (points[end].where(usable[..., None], ahead) for end in matched.ends.unbind(-1))
-    cameras = matched.intrinsics.to(dtype), matched.image_size.to(dtype)
-    return Lifted(i, j, matched.edges, weights.to(dtype) * usable, *cameras, matched.num_frames)

@@ -21,6 +21,13 @@ def exp_rotation(vectors: Tensor) -> Tensor:
     return identity + turns.sinc() * cross + (turns / 2).sinc().square() / 2 * (cross @ cross)
 
 
+def cayley_rotation(vectors: Tensor) -> Tensor:
+    """Cayley's map. It is `exp_rotation` to second order, and has every derivative at 0."""
+    half = hat(vectors / 2)
+    share = 2 / (1 + vectors.square().sum(-1) / 4)[..., None, None]
+    return torch.eye(3, dtype=vectors.dtype, device=vectors.device) + share * (half + half @ half)
+
+
 def axial(matrices: Tensor) -> Tensor:
     """The vectors v with [v]× = M − Mᵀ: [..., 3, 3] to [..., 3]."""
     skew = matrices - matrices.mT

@@ -6,11 +6,12 @@ from torch.nn.functional import pad
 
 from simsync_torch.annotations import check_argument
 from simsync_torch.errors import SimSyncError
-from simsync_torch.geometry.keypoints import undistorted_share
+from simsync_torch.geometry.lens import Lens
 from simsync_torch.geometry.lifting import has_depth, unproject
 from simsync_torch.geometry.rays import meet
 from simsync_torch.geometry.reprojection import reprojection_errors
 from simsync_torch.geometry.transforms import Similarity, take_frames
+from simsync_torch.linalg.precision import full_precision
 from simsync_torch.losses.common import (
     Reduction,
     centred_reference,
@@ -22,7 +23,6 @@ from simsync_torch.losses.common import (
 )
 from simsync_torch.model.clips import PerClip
 from simsync_torch.model.estimate import Estimate
-from simsync_torch.sync.precision import full_precision
 
 
 def triangulation_loss(
@@ -77,7 +77,8 @@ def triangulation_loss(
     pixels, given = pixels.flatten(1, 2), given.flatten(1, 2)
 
     with full_precision(poses.device):
-        rays = _rays(pixels, take_frames(intrinsics, frames), take_frames(k1, frames))
+        bend = None if estimate.distortion is None else take_frames(k1, frames)
+        rays = _rays(pixels, take_frames(intrinsics, frames), bend)
         target = _triangulate(rays, take_frames(poses, frames), min_parallax, tolerance)
         valid = has_depth(target) & has_depth(given)
         ratios = given.where(valid, 1).log() - target.where(valid, 1).log()
@@ -92,11 +93,13 @@ def triangulation_loss(
 
 
 @torch.no_grad()
-def _rays(pixels: Tensor, intrinsics: Tensor, k1: Tensor) -> Tensor:
+def _rays(pixels: Tensor, intrinsics: Tensor, k1: Tensor | None) -> Tensor:
     """[..., K, 3] the points at z = 1 that a camera [...] sees at pixels [..., K, 2]."""
     seen = unproject(pixels, torch.ones_like(pixels[..., 0]), intrinsics)[..., :2]
-    share = undistorted_share(k1[..., None] * seen.square().sum(-1))
-    return pad(share[..., None] * seen, (0, 1), value=1.0)
+    if k1 is not None:
+        rays, found = Lens([k1[..., None]]).undistort(seen.movedim(-1, 0))
+        seen = rays.movedim(0, -1).where(found[..., None], seen)
+    return pad(seen, (0, 1), value=1.0)
 
 
 @torch.no_grad()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from simsync_torch.annotations import check_argument
 from simsync_torch.errors import SimSyncWarning
+from simsync_torch.linalg.precision import full_precision
 from simsync_torch.losses.common import (
     Reduction,
     centred_reference,
@@ -19,7 +20,6 @@ from simsync_torch.losses.common import (
 )
 from simsync_torch.model.clips import PerClip
 from simsync_torch.model.estimate import Estimate
-from simsync_torch.sync.precision import full_precision
 from simsync_torch.sync.solution import Solution
 
 _ALL_PAIRS = 64

@@ -9,13 +9,13 @@ from torch.nn import functional as F
 
 from simsync_torch.errors import check_count
 from simsync_torch.geometry.masks import resize_masks
+from simsync_torch.linalg.precision import full_precision
 from simsync_torch.matching.batch_sift import BatchSift, StackFeatures
 from simsync_torch.matching.batch_verification import verify_pairs
 from simsync_torch.matching.checks import check_fraction, check_image, check_images, check_masks
 from simsync_torch.matching.frozen import FrozenNetwork
 from simsync_torch.matching.matches import Matches
 from simsync_torch.matching.resizing import SMALLEST_SIDE, rescale_pixels
-from simsync_torch.sync.precision import full_precision
 
 _AT_ONCE = {"cpu": (1, 4), "accelerator": (64, 256)}
 """The images and the pairs of one pass: what fits a CPU's cache, or about 3 GB."""

@@ -34,6 +34,13 @@ def detect_masked(detect: Callable[[Tensor], Features], image: Tensor, mask: Ten
     return features.select(torch.from_numpy(kept))
 
 
+def without_black_bars(image: NDArray[np.uint8], mask: Tensor | None) -> Tensor | None:
+    """The mask of an image [H, W, 3], which also hides the black bars that pad it."""
+    if (inside := inside_black_bars(image)) is None:
+        return mask
+    return inside if mask is None else inside & resize_masks(mask, inside.shape)
+
+
 def inside_black_bars(image: NDArray[np.uint8]) -> Tensor | None:
     """[H, W] false on the black bars that pad an image [H, W, 3]; None if it has none.
 

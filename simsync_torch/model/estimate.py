@@ -2,23 +2,26 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from simsync_torch.geometry.keypoints import remove_lens
-from simsync_torch.geometry.lifting import Correspondences
 from simsync_torch.matching.matches import Matches
-from simsync_torch.model.outcome import Outcome
 from simsync_torch.record import Record
-from simsync_torch.scene.quality import Quality, assess
+from simsync_torch.robust.filter import Selection
+from simsync_torch.scene.observations import Observations
+from simsync_torch.scene.quality import Quality
+from simsync_torch.scene.scene import Scene
+from simsync_torch.stages.assess import Assess
 from simsync_torch.sync.solution import Solution
+from simsync_torch.unpickling import allow
 
 
 @dataclass(frozen=True)
-class Circumstances(Record):
+class Inputs(Record):
     """What judging an estimate needs to know of its call."""
 
     usable: Tensor  # [..., E, K] the matches that are neither padding nor masked
@@ -26,6 +29,10 @@ class Circumstances(Record):
     num_frames: Tensor  # [...]
     metric: bool
     lens_is_known: bool
+
+
+Circumstances = Inputs  # as stored files name it
+allow(f"{__name__}.Circumstances")
 
 
 @dataclass(frozen=True)
@@ -58,75 +65,102 @@ class Estimate(Solution):
     given_depth_j: Tensor | None = None
     distortion: Tensor | None = None
     adjusted: Tensor | None = None
-    _circumstances: Circumstances | None = None
+    _inputs: Inputs | None = None
+    _unadjusted: "Estimate | None" = None
+
+    @property
+    def unadjusted(self) -> "Estimate":
+        """The first solve, on the depth as it was given. Without `adjust`, this estimate itself.
+
+        Adjustment hardly depends on the depth, so losses that teach depth take this one.
+        """
+        return self if self._unadjusted is None else replace(self._unadjusted, **self._shared)
 
     @cached_property
     def quality(self) -> Quality:
         """The verdict on each clip. It is worked out when it is first read."""
         if self.poses.ndim == 3:
             return Estimate.stack([self]).quality[0]
-        at, shape = self._circumstances or self._guess_circumstances(), self.solved.shape
+        quality = Assess()(self._scene()).quality
+        assert quality is not None
+        return quality
+
+    @property
+    def _shared(self) -> dict[str, Any]:
+        """What both solves have in common is kept once."""
+        names = "matches", "confidence", "given_depth_i", "given_depth_j", "_inputs"
+        return {name: getattr(self, name) for name in names}
+
+    def _scene(self) -> Scene:
+        at, shape = self._inputs or self._guess_inputs(), self.solved.shape
         matches, like, full = self.matches, self.points_i, (*at.usable.shape, 2)
         edges = matches.edges.to(like.device, torch.long).expand(*at.usable.shape[:2], 2)
-        lifted = Correspondences.from_pairs(
+        lifted = given = self.points_i[..., 2] * self.inliers, self.points_j[..., 2] * self.inliers
+        if self.given_depth_i is not None and self.given_depth_j is not None:
+            given = self.given_depth_i, self.given_depth_j
+        observed = Observations.from_pairs(
             (matches.keypoints_i.to(like).expand(full), matches.keypoints_j.to(like).expand(full)),
-            (self.points_i[..., 2] * self.inliers, self.points_j[..., 2] * self.inliers),
+            given,
             edges.clamp(0, shape[1] - 1),
-            at.usable.to(self.points_i),
+            at.usable.to(like),
             self.intrinsics,
             at.image_size,
             at.num_frames,
         )
-        if self.distortion is not None:
-            lifted = remove_lens(lifted, pad(self.distortion.view(-1, 1), (1, 0)))
-        given = lifted.depth
-        if self.given_depth_i is not None and self.given_depth_j is not None:
-            given = torch.stack([self.given_depth_i, self.given_depth_j], dim=-1).flatten()
         # Stacked clips have these as lists.
-        metric, known = bool(np.all(at.metric)), np.all(at.lens_is_known)
-        groups = edges.new_full(shape, -1 if known else 0)
-        return assess(lifted, given if given.any() else None, self, self.inliers, groups, metric)
+        metric, known = np.all(at.metric), np.all(at.lens_is_known)
+        return Scene(
+            observed,
+            kind=("metric" if metric else "relative") if observed.depth.any() else None,
+            lens_groups=None if known else edges.new_zeros(shape),
+            lens=None if self.distortion is None else pad(self.distortion.reshape(-1, 1), (1, 2)),
+            depth=torch.stack(lifted, dim=-1).flatten(),
+            selection=Selection(self.inliers, self.inliers.to(like), ~at.usable.any(-1)),
+            solution=self,
+        )
 
-    def _guess_circumstances(self) -> Circumstances:
+    def _guess_inputs(self) -> Inputs:
         """For an estimate that was stored without them."""
         usable = self.matches.weights.to(self.solved.device) > 0
         size = 2 * self.intrinsics[..., :2, 2] + 1
-        return Circumstances(usable, size, torch.ones_like(self.solved).sum(-1), False, True)
+        return Inputs(usable, size, torch.ones_like(self.solved).sum(-1), False, True)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        renamed = {"_inputs" if k == "_circumstances" else k: value for k, value in state.items()}
+        super().__setstate__(renamed)
 
 
-def assemble(
-    outcome: Outcome,
-    matched: Correspondences,
-    depth: Tensor,
-    confidence: Tensor | None,
-    matches: Matches,
-    metric: bool,
-    lens_is_known: bool,
-) -> Estimate:
-    """A batched estimate. Frames that are padding in every clip are added, unsolved."""
-    solution, lifted = outcome.solution, outcome.lifted
-    batch, missing = len(depth), depth.shape[1] - solution.solved.shape[1]
-    identities = torch.eye(4, dtype=solution.poses.dtype, device=depth.device)
-    usable, lengths = matched.weights > 0, matched.num_frames
-    assert lengths is not None
-    given = matched.depth.view(matched.ends.shape) * usable[..., None]
-    return Estimate(
-        poses=torch.cat([solution.poses, identities.expand(batch, missing, 4, 4)], dim=1),
-        scales=pad(solution.scales, (0, missing), value=1.0),
-        solved=pad(solution.solved, (0, missing)),
-        certificate=solution.certificate,
-        depth=depth if outcome.correction is None else outcome.correction.maps(depth),
+def assemble(scene: Scene, depth: Tensor, confidence: Tensor | None, matches: Matches) -> Estimate:
+    """A batched estimate, from a solved scene and the [B, N, h, w] maps that it was read from."""
+
+    def solve_of(scene: Scene) -> Estimate:
+        solution, lifted, selection = scene.solution, scene.lifted, scene.selection
+        assert solution is not None and lifted is not None and selection is not None
+        return Estimate(
+            **vars(solution),
+            depth=depth if scene.correction is None else scene.correction.maps(depth),
+            matches=None,  # type: ignore[arg-type]
+            inliers=selection.inliers,
+            points_i=lifted.points_i,
+            points_j=lifted.points_j,
+            intrinsics=lifted.intrinsics,
+            distortion=None if scene.lens is None else scene.lens[:, 1].view_as(solution.scales),
+            adjusted=scene.adjusted,
+        )
+
+    observed, known = scene.observations, scene.lens_groups is None
+    usable = observed.weights > 0
+    given = observed.depth[observed.ends] * usable[..., None]
+    return replace(
+        solve_of(scene),
         matches=matches,
-        inliers=outcome.selection.inliers,
-        points_i=lifted.points_i,
-        points_j=lifted.points_j,
-        intrinsics=lifted.intrinsics,
         confidence=confidence,
         given_depth_i=given[..., 0],
         given_depth_j=given[..., 1],
-        distortion=None if lens_is_known else outcome.distortion,
-        adjusted=outcome.adjusted,
-        _circumstances=Circumstances(usable, lifted.image_size, lengths, metric, lens_is_known),
+        _inputs=Inputs(
+            usable, observed.image_size, observed.lengths, scene.kind == "metric", known
+        ),
+        _unadjusted=None if scene.unadjusted is None else solve_of(scene.unadjusted),
     )
 
 

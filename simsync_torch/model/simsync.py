@@ -17,6 +17,7 @@ from simsync_torch.geometry.lifting import drop_cap, drop_farthest
 from simsync_torch.geometry.masks import resize_masks
 from simsync_torch.matching.batch_matcher import BatchMatcher
 from simsync_torch.matching.checks import check_images, check_masks
+from simsync_torch.matching.exact import align_matches, match_exactly
 from simsync_torch.matching.frame_matcher import FrameMatcher
 from simsync_torch.matching.matches import Matches
 from simsync_torch.model.arguments import (
@@ -25,12 +26,14 @@ from simsync_torch.model.arguments import (
     batch_matches,
     usual_intrinsics,
 )
-from simsync_torch.model.chain import Chain
 from simsync_torch.model.estimate import Estimate, assemble, unbatch
 from simsync_torch.model.network import declared_kind, predict_maps
 from simsync_torch.model.sampling import sample_matches
 from simsync_torch.model.warnings import warn_once
 from simsync_torch.robust.filter import METHODS, Method, OutlierFilter
+from simsync_torch.scene.scene import Scene
+from simsync_torch.stages.plan import Plan
+from simsync_torch.stages.stage import solve
 from simsync_torch.sync.layer import SyncLayer
 from simsync_torch.sync.solve import check_size
 
@@ -60,6 +63,7 @@ class SimSync(nn.Module):
 
     adjust: bool = False
     _needs_depth: bool = True
+    _default_matcher: FrameMatcher | None = None
 
     def __init__(
         self,
@@ -77,6 +81,8 @@ class SimSync(nn.Module):
         super().__init__()
         self.layer = _stage("layer", layer, SyncLayer)
         self.matcher = _stage("matcher", matcher, FrameMatcher)
+        if matcher is None:
+            self._default_matcher = self.matcher = FrameMatcher()
         if isinstance(robust, str):
             check_choice("robust", robust, METHODS)
             robust = OutlierFilter(robust)
@@ -110,10 +116,16 @@ class SimSync(nn.Module):
     def match(
         self, images: Tensor, num_frames: Lengths = None, *, masks: Tensor | None = None
     ) -> Matches:
-        """Match a clip or a batch of clips once, to pass to any number of calls."""
-        if masks is None or not isinstance(self.matcher, FrameMatcher | BatchMatcher):
+        """Match a clip or a batch of clips once, to pass to any number of calls.
+
+        With `adjust`, the keypoints are then aligned on the images, as `reconstruct` does.
+        """
+        if not isinstance(self.matcher, FrameMatcher | BatchMatcher):
             return self.matcher(images, num_frames)
-        return self.matcher(images, num_frames, masks)
+        if self.adjust and self.matcher is self._default_matcher:
+            return match_exactly(self.matcher, images, num_frames, masks)
+        matches = self.matcher(images, num_frames, *([] if masks is None else [masks]))
+        return align_matches(matches, images, num_frames, masks) if self.adjust else matches
 
     def forward(
         self,
@@ -182,7 +194,9 @@ class SimSync(nn.Module):
         confidence: Tensor | None,
     ) -> Estimate:
         if maps is None:
-            maps = images.new_zeros(*images.shape[:-3], 1, 1, dtype=torch.float32)
+            exact = isinstance(matches, Matches) and matches.keypoints_i.dtype == torch.float64
+            dtype = torch.float64 if exact else torch.float32
+            maps = images.new_zeros(*images.shape[:-3], 1, 1, dtype=dtype)
         size, known = (images.shape[-1], images.shape[-2]), intrinsics is not None
         if self.adjust and not known:
             intrinsics = usual_intrinsics(*size)
@@ -206,12 +220,11 @@ class SimSync(nn.Module):
             depth = self._to_depth(maps, kind)
             matched = sample_matches(batch, depth, confidence, masks, cameras, size, lengths)
             groups = None if known else batch.edges.new_zeros(cameras.shape[:2])
-            outcome = Chain(self.layer, self.robust, kind, self.refine, self.adjust)(
-                matched, groups
-            )
-            estimate = assemble(
-                outcome, matched, depth, confidence, matches, kind == "metric", known
-            )
+            stages = Plan(
+                self.layer, self.robust, kind, self.refine, self.adjust, not known
+            ).stages()
+            scene = solve(Scene(matched, kind, groups), stages)
+            estimate = assemble(scene, depth, confidence, matches)
             said = vars(self).setdefault("_warned", set())
             warn_once(said, images, None if kind is None else depth, matched, estimate)
         return estimate if images.ndim == 5 else unbatch(estimate)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from simsync_torch.errors import SimSyncWarning
-from simsync_torch.geometry.lifting import Correspondences
 from simsync_torch.model.estimate import Estimate
+from simsync_torch.scene.observations import Observations
 from simsync_torch.scene.plausibility import is_flat, off_centre, short_focal_length
 
 _RESIZED = 0.2
@@ -29,7 +29,7 @@ _MESSAGES = {
 
 @torch.no_grad()
 def warn_once(
-    said: set[str], images: Tensor, depth: Tensor | None, given: Correspondences, out: Estimate
+    said: set[str], images: Tensor, depth: Tensor | None, given: Observations, out: Estimate
 ) -> None:
     """Name each cause that is not among those `said`, with the first clip that shows it."""
     cameras, present = (given.intrinsics, given.image_size), given.num_frames

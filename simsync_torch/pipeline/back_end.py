@@ -1,4 +1,4 @@
-"""From matched keypoints, through the model's chain, to a reconstruction."""
+"""From matched keypoints, through the stages, to a reconstruction."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
@@ -8,18 +8,20 @@ import torch
 from numpy.typing import NDArray
 
 from simsync_torch.geometry.camera import Camera
-from simsync_torch.model.chain import Chain
-from simsync_torch.model.outcome import Outcome
+from simsync_torch.geometry.correction import DepthCorrection
 from simsync_torch.model.simsync import NO_DEPTH
 from simsync_torch.pipeline.front_end import Matched
 from simsync_torch.pipeline.observe import read_depth
-from simsync_torch.progress import Progress, silent
-from simsync_torch.refine.correction import DepthCorrection
-from simsync_torch.scene.parts import explain
-from simsync_torch.scene.quality import Quality, assess
+from simsync_torch.pipeline.unsolved import explain
+from simsync_torch.progress import Progress, Stopwatch, silent
+from simsync_torch.scene.quality import Quality
 from simsync_torch.scene.reconstruction import Reconstruction, View
 from simsync_torch.scene.recording import Frame
+from simsync_torch.scene.scene import Scene
 from simsync_torch.scene.scenery import without_sky
+from simsync_torch.stages.assess import Assess
+from simsync_torch.stages.plan import Plan
+from simsync_torch.stages.stage import solve
 
 SPARE_SHARE = 0.1
 """A result is still trusted with this share of its frames left out."""
@@ -29,19 +31,18 @@ UNDETERMINED_FOCAL = 0.03  # relative standard deviation
 @torch.no_grad()
 def solve_matched(matched: Matched, progress: Progress = silent) -> Reconstruction:
     """Solve and judge the largest part of the graph, and say why the other frames were lost."""
-    model, given = matched.model, matched.correspondences()
+    model, given, seconds = matched.model, matched.observations(), Stopwatch()
     kind = None if matched.settings.depth == NO_DEPTH else model.depth_kind
-    chain = Chain(model.layer, model.robust, kind, model.refine, model.adjust, True, progress)
     groups = _lens_groups(matched.frames) if model.adjust else [-1] * len(matched.frames)
-    lens_groups = given.edges.new_tensor([groups])
-    outcome = chain(given, lens_groups)
-    solution, inliers = outcome.solution, outcome.selection.inliers
-    lifted = replace(outcome.keypoints, depth=outcome.depth, weights=given.weights)
-    prior, metric = None if kind is None else given.depth, kind == "metric"
-    quality = assess(lifted, prior, solution, inliers, lens_groups, metric, SPARE_SHARE)[0]
-    chain.seconds.lap("quality")
+    lens_groups = given.edges.new_tensor([groups]) if max(groups) >= 0 else None
+    asked = model.layer, model.robust, kind, model.refine, model.adjust, lens_groups is not None
+    plan = Plan(*asked, largest_part=True, progress=progress)
+    scene = solve(Scene(given, kind, lens_groups), [*plan.stages(), Assess(SPARE_SHARE)], seconds)
+    solution, selection = scene.solution, scene.selection
+    assert solution is not None and selection is not None and scene.quality is not None
+    inliers, quality = selection.inliers, scene.quality[0]
 
-    frames, views = _frames(matched.frames, groups, outcome), _views(matched.views, outcome)
+    frames, views = _frames(matched.frames, groups, scene), _views(matched.views, scene)
     if model.adjust:
         views = without_sky(views, matched.views)
     solved, kept = solution.solved[0].numpy(), inliers[0].cpu().numpy()
@@ -49,14 +50,14 @@ def solve_matched(matched: Matched, progress: Progress = silent) -> Reconstructi
     reasons = explain(solved, views, matched.edges, with_depth, kept.sum(1) > 0)
     notices = [*(matched.recording.notices if matched.recording else ())]
     notices += _lens_notices(frames, groups, quality)
-    if outcome.adjusted is not None and solved.any() and not outcome.adjusted.all():
+    if scene.adjusted is not None and solved.any() and not scene.adjusted.all():
         notices.append("Bundle adjustment did not improve the poses, so they are the layer's own.")
     chosen = replace(
         matched.settings,
         depth_kind=kind or "relative",
         robust=model.robust.method,
         scale=model.layer.scale,
-        refine=chain.refinement_steps,
+        refine=plan.refinement_steps,
     )
     has_maps = matched.recording is not None and kind is not None
     scales = solution.scales[0].numpy()
@@ -71,14 +72,14 @@ def solve_matched(matched: Matched, progress: Progress = silent) -> Reconstructi
         reasons=reasons | matched.reasons,
         certificate=solution.certificate[0],
         edges=matched.edges,
-        matches=matched.matches,
+        matches=_joined_matches(matched, scene),
         inliers=kept & solved[matched.edges].all(1, keepdims=True),
-        false_edges=outcome.selection.false_edges[0].cpu().numpy(),
+        false_edges=selection.false_edges[0].cpu().numpy(),
         settings=asdict(chosen) | {"input": str(chosen.input)},
-        seconds=matched.seconds | chain.seconds,
+        seconds=matched.seconds | seconds,
         notices=notices,
         quality=quality,
-        read_depth=_DepthMaps(matched, outcome.correction, scales) if has_maps else None,
+        read_depth=_DepthMaps(matched, scene.correction, scales) if has_maps else None,
     )
 
 
@@ -93,11 +94,11 @@ def _lens_groups(frames: Sequence[Frame]) -> list[int]:
     ]
 
 
-def _frames(frames: Sequence[Frame], groups: list[int], outcome: Outcome) -> list[Frame]:
+def _frames(frames: Sequence[Frame], groups: list[int], scene: Scene) -> list[Frame]:
     """The frames with the cameras that were estimated."""
-    if outcome.distortion is None:
+    if scene.lens is None:
         return list(frames)
-    matrices, k1 = outcome.keypoints.intrinsics[0].tolist(), outcome.distortion[0].tolist()
+    matrices, k1 = scene.keypoints.intrinsics[0].tolist(), scene.lens[:, 1].tolist()
     each = zip(frames, groups, matrices, k1, strict=True)
     return [
         replace(f, camera=replace(f.camera, fx=fx, fy=fy, cx=cx, cy=cy, distortion=(k,)))
@@ -108,8 +109,8 @@ def _frames(frames: Sequence[Frame], groups: list[int], outcome: Outcome) -> lis
 
 
 def _lens_notices(frames: Sequence[Frame], groups: list[int], quality: Quality) -> list[str]:
-    spreads = quality.focal_std.numpy()
-    solved = zip(frames, groups, spreads, strict=True)
+    stds = quality.focal_std.numpy()
+    solved = zip(frames, groups, stds, strict=True)
     found = {
         f.camera: std for f, group, std in solved if f.camera and group >= 0 and np.isfinite(std)
     }
@@ -129,15 +130,24 @@ def _lens_notices(frames: Sequence[Frame], groups: list[int], quality: Quality) 
     ]
 
 
-def _views(views: Sequence[View], outcome: Outcome) -> list[View]:
+def _joined_matches(matched: Matched, scene: Scene) -> NDArray[np.int32]:
+    """The matches, between the keypoints that stand for all at their place."""
+    starts = np.cumsum([0, *(len(view.keypoints) for view in matched.views)])
+    rows = scene.observations.ends[0].cpu().numpy() - starts[matched.edges][:, None]
+    return np.where(matched.matches >= 0, rows, -1).astype(np.int32)
+
+
+def _views(views: Sequence[View], scene: Scene) -> list[View]:
     """The views with the depth that was lifted."""
     ends = np.cumsum([len(view.depth) for view in views])
-    depths = np.split(outcome.depth.float().cpu().numpy(), ends)[:-1]
+    depths = np.split(scene.keypoints.depth.float().cpu().numpy(), ends)[:-1]
 
     def cloud(index: int, samples: NDArray[np.float32]) -> NDArray[np.float32]:
-        if outcome.correction is None or not len(samples):
+        if scene.correction is None or not len(samples):
             return samples
-        return np.c_[samples[:, :2], outcome.correction.samples(torch.from_numpy(samples), index)]
+        given = torch.from_numpy(samples).to(scene.correction.pivot.device)
+        frame = torch.full_like(given[:, 2], index, dtype=torch.long)
+        return np.c_[samples[:, :2], scene.correction.at(given[:, :2], given[:, 2], frame).cpu()]
 
     return [
         replace(view, depth=depth, cloud=cloud(index, view.cloud))
@@ -156,8 +166,5 @@ class _DepthMaps:
         assert matched.recording is not None
         depth = read_depth(matched.recording, index, matched.model, device)
         if self.correction is not None:
-            own = DepthCorrection(
-                *(part[:, index, None] for part in vars(self.correction).values())
-            )
-            depth = own.maps(depth[None, None].to(device))[0, 0].cpu()
+            depth = self.correction.of_frame(index).maps(depth[None, None].to(device))[0, 0].cpu()
         return (depth.nan_to_num(0, 0, 0).clamp_min(0) * float(self.scales[index])).numpy()

@@ -12,16 +12,16 @@ from simsync_torch.depth import hub
 from simsync_torch.errors import SimSyncError, check_count
 from simsync_torch.export.outputs import check_destination
 from simsync_torch.geometry.camera import Camera
-from simsync_torch.geometry.lifting import Correspondences
 from simsync_torch.io.formats.bal import is_bal, read_bal
+from simsync_torch.matching.effort import USUAL_MATCHES, needs_thorough_matching
 from simsync_torch.matching.frozen import check_device
 from simsync_torch.model.simsync import NO_DEPTH, SimSync
-from simsync_torch.pipeline.effort import USUAL_MATCHES, needs_thorough_matching
-from simsync_torch.pipeline.observe import align_views, observe
+from simsync_torch.pipeline.observe import align_views, observe, read_frame
 from simsync_torch.pipeline.settings import Settings
 from simsync_torch.progress import Progress, Stopwatch, silent
+from simsync_torch.scene.observations import Observations
 from simsync_torch.scene.reconstruction import MatchedViews
-from simsync_torch.scene.recording import Frame, Recording
+from simsync_torch.scene.recording import Frame, FrameError, Recording
 from simsync_torch.scene.scenery import without_distractors
 from simsync_torch.sync.solve import check_size
 
@@ -33,7 +33,7 @@ class Matched(MatchedViews):
     model: SimSync  # holds the stages
     settings: Settings
 
-    def correspondences(self) -> Correspondences:
+    def observations(self) -> Observations:
         """A batch of one on the run's device: every view's keypoints, and one for the padding."""
         cameras = [frame.camera or Camera(1, 1, 1, 1, 0, 0) for frame in self.frames]
         pinhole = [c.undistort(view.keypoints) for c, view in zip(cameras, self.views, strict=True)]
@@ -53,10 +53,10 @@ class Matched(MatchedViews):
         device, parts = torch.device(self.settings.device), list(map(torch.from_numpy, arrays))
         if device.type == "mps":  # It has no float64.
             parts = [part.float() if part.is_floating_point() else part for part in parts]
-        matched = Correspondences(*(part.to(device) for part in parts))
+        matched = Observations(*(part.to(device) for part in parts))
         if trust := [view.confidence for view in self.views if view.confidence is not None]:
             confidence = torch.from_numpy(np.concatenate([*trust, np.ones(1, np.float32)]))
-            matched = replace(matched, confidence=confidence.to(device))
+            matched = matched.with_confidence(confidence.to(device))
         return matched
 
 
@@ -84,7 +84,7 @@ def match_input(
     if out is not None:
         check_destination(recording, out)
     check_size(model.layer.solver, len(recording.frames))
-    thorough = settings.adjust and settings.matcher == "sift" and needs_thorough_matching(recording)
+    thorough = settings.adjust and settings.matcher == "sift" and _is_far_apart(recording)
     names = [frame.name for frame in recording.frames]
     model.matcher = settings.build_matcher(names, device, thorough)
     if not recording.has_depth and settings.depth != NO_DEPTH:  # Last, since it may be a download.
@@ -105,6 +105,16 @@ def match_input(
         seconds.lap("alignment")
     read = recording.frames, recording.total_frames, views, problems
     return Matched(recording, *read, links.edges.numpy(), matches, seconds, model, settings)
+
+
+def _is_far_apart(recording: Recording) -> bool:
+    def read(index: int) -> tuple[torch.Tensor, torch.Tensor | None] | None:
+        try:
+            return read_frame(recording, index, crop=True)
+        except FrameError:
+            return None
+
+    return needs_thorough_matching(read, len(recording.frames))
 
 
 def _with_network(

@@ -12,11 +12,12 @@ from torch import Tensor
 from simsync_torch.geometry.camera import Camera
 from simsync_torch.geometry.lifting import sample_confidence, sample_depth
 from simsync_torch.geometry.masks import resize_masks
-from simsync_torch.matching.alignment import Prepared, align_tracks, prepare
+from simsync_torch.matching.alignment import Prepared, align_tracks
+from simsync_torch.matching.exact import prepare_frame
 from simsync_torch.matching.features import Features
 from simsync_torch.matching.frame_matcher import FrameMatcher
 from simsync_torch.matching.links import Links
-from simsync_torch.matching.masking import inside_black_bars
+from simsync_torch.matching.masking import without_black_bars
 from simsync_torch.model.network import predict_maps
 from simsync_torch.model.simsync import SimSync
 from simsync_torch.progress import Progress
@@ -87,9 +88,9 @@ def read_frame(recording: Recording, index: int, crop: bool) -> tuple[Tensor, Te
     """A frame's image [3, H, W], and its mask if it has one. With `crop`, black bars are masked."""
     pixels, given = np.require(recording.image(index), requirements="W"), recording.mask(index)
     mask = None if given is None else torch.from_numpy(given.copy())
-    if crop and (inside := inside_black_bars(pixels)) is not None:
-        mask = inside if mask is None else inside & resize_masks(mask, inside.shape)
-    return torch.from_numpy(pixels).permute(2, 0, 1), mask
+    return torch.from_numpy(pixels).permute(2, 0, 1), without_black_bars(
+        pixels, mask
+    ) if crop else mask
 
 
 def align_views(
@@ -101,8 +102,7 @@ def align_views(
         if not len(views[index].keypoints):
             return None
         image, mask = read_frame(recording, index, crop=False)
-        usable = None if mask is None else resize_masks(mask, image.shape[1:]).numpy()
-        return prepare(image.permute(1, 2, 0).numpy(), usable)
+        return prepare_frame(image, mask)
 
     images = map_in_threads(read, range(len(views)), torch.get_num_threads())
     graph = links.edges.numpy(), links.indices.numpy()

@@ -12,9 +12,9 @@ from simsync_torch.depth.kinds import DepthKind
 from simsync_torch.errors import SimSyncError
 from simsync_torch.io.formats.pairs import read_pairs
 from simsync_torch.matching.choices import build_matcher
+from simsync_torch.matching.effort import THOROUGH_MATCHES, THOROUGH_SIFT, USUAL_MATCHES
 from simsync_torch.matching.frame_matcher import GRAPH_NAMES, FrameMatcher
 from simsync_torch.model.simsync import NO_DEPTH, SimSync
-from simsync_torch.pipeline.effort import THOROUGH_MATCHES, THOROUGH_SIFT, USUAL_MATCHES
 from simsync_torch.robust.filter import Method
 from simsync_torch.sync.layer import ScaleMode, Solver, SyncLayer
 

@@ -13,12 +13,15 @@ from torch import Tensor
 
 from simsync_torch.geometry.lifting import Lifted
 from simsync_torch.geometry.transforms import Similarity
+from simsync_torch.linalg.precision import full_precision
 from simsync_torch.robust.filter import Selection
 from simsync_torch.robust.gnc_global import anchor_components
 from simsync_torch.robust.portable import masked_median
 from simsync_torch.robust.weighting import LEAST_WIDTH
 from simsync_torch.sync.layer import InnerLayer, SyncLayer
-from simsync_torch.sync.precision import full_precision
+
+SHORT_CLIP = 16
+"""So few frames have no such edges. They keep their weights, which spares training the solves."""
 
 ROUNDS = 3
 WIDTH = 2.0
@@ -38,6 +41,8 @@ def with_agreement(selection: Selection, lifted: Lifted, layer: SyncLayer) -> Se
         return selection
     with full_precision(lifted.weights.device):
         weights = selection.weights * _agreement(lifted, lifted.weights * selection.weights, layer)
+    if lifted.num_frames is not None:
+        weights = weights.where(lifted.num_frames[:, None, None] > SHORT_CLIP, selection.weights)
     before, after = (each.sum((1, 2), keepdim=True) for each in (selection.weights, weights))
     return replace(selection, weights=weights * (before / after).nan_to_num())
 

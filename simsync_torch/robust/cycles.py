@@ -74,17 +74,13 @@ class Trial:
     opposed: Flags
 
 
-def find_false_edges(graph: Measurements, num_nodes: int, long: bool = True) -> Flags:
-    """[E] True for the edges that the rest of the graph contradicts. A bridge never is.
-
-    Args:
-        long: whether chains of frames may be long enough for drift to hide a false edge.
-    """
+def find_false_edges(graph: Measurements, num_nodes: int) -> Flags:
+    """[E] True for the edges that the rest of the graph contradicts. A bridge never is."""
     spans = np.abs(graph.edges[:, 0] - graph.edges[:, 1])
     false, confirmed = _judge_in_input_order(graph, spans, num_nodes)
     unconfirmed = ~false & ~confirmed & (spans > 1)
     again = ~false & np.isin(graph.items, graph.items[unconfirmed])
-    if long and again.any():
+    if again.any():
         false[again] = _judge_on_short_cycles(graph[again], unconfirmed[again], num_nodes)
     return false
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from simsync_torch.geometry.lifting import Lifted
 from simsync_torch.robust.cycles import Measurements, find_false_edges
 from simsync_torch.robust.noise import ranges
-from simsync_torch.robust.pairs import Pairs, edge_groups, fit_similarity, is_short, squared_norm
+from simsync_torch.robust.pairs import Pairs, edge_groups, fit_similarity, squared_norm
 from simsync_torch.robust.portable import leading_eigenvector
 
 INDEPENDENT_MATCHES = 8
@@ -24,8 +24,8 @@ def false_edges(lifted: Lifted, inliers: Tensor) -> Tensor:
     false = np.zeros(batch * num_edges, dtype=bool)
     dtype = torch.promote_types(torch.result_type(lifted.points_i, lifted.points_j), torch.float32)
     table = inliers.new_zeros(batch * num_edges, 18, dtype=dtype)
-    for rows, _, pairs in edge_groups(lifted, inliers):
-        table[rows if isinstance(rows, slice) else rows[:, 0]] = _summarise(pairs)
+    for rows, pairs in edge_groups(lifted, inliers):
+        table[rows] = _summarise(pairs)
     # One transfer carries it all. A float32 holds any frame's number exactly.
     facts = torch.cat([lifted.edges.flatten(0, 1), table], dim=1).cpu().numpy().astype(float)
     used = np.flatnonzero((facts[:, 2] >= 3) & (facts[:, 0] != facts[:, 1]))
@@ -35,7 +35,7 @@ def false_edges(lifted: Lifted, inliers: Tensor) -> Tensor:
         i_from_j[:, :3] = fits.reshape(-1, 3, 4)
         nodes = edges.astype(np.int64) + num_frames * items[:, None]
         graph = Measurements(nodes, items, i_from_j, centres, *errors.T)
-        false[used] = find_false_edges(graph, batch * num_frames, long=not is_short(lifted))
+        false[used] = find_false_edges(graph, batch * num_frames)
     return torch.from_numpy(false).to(inliers.device, non_blocking=True).view(batch, num_edges)
 
 

@@ -13,16 +13,16 @@ from torch import Tensor
 from simsync_torch.eager import eager
 from simsync_torch.errors import SimSyncError, check_choice, check_count
 from simsync_torch.geometry.lifting import Lifted
+from simsync_torch.linalg.precision import full_precision
 from simsync_torch.robust.edge_check import false_edges
 from simsync_torch.robust.gnc_global import gnc_global
 from simsync_torch.robust.inliers import PAIRWISE
 from simsync_torch.robust.noise import automatic_inliers
-from simsync_torch.robust.pairs import all_edges, chunks, is_short
+from simsync_torch.robust.pairs import chunks, edge_groups
 from simsync_torch.robust.quick import quick_inliers
 from simsync_torch.robust.significance import trusted_inliers
 from simsync_torch.robust.weighting import depth_weights, soften
 from simsync_torch.sync.layer import SyncLayer
-from simsync_torch.sync.precision import full_precision
 
 Method = Literal["teaser", "gnc", "gnc-global", "none"]
 METHODS: tuple[Method, ...] = get_args(Method)
@@ -30,7 +30,7 @@ METHODS: tuple[Method, ...] = get_args(Method)
 
 @dataclass(frozen=True)
 class Selection:
-    """What an `OutlierFilter` makes of a batch of lifted matches. Nothing here has a gradient.
+    """What an `OutlierFilter` makes of a batch of lifted matches.
 
     Attributes:
         inliers: [B, E, K] the matches to solve with.
@@ -99,14 +99,15 @@ class OutlierFilter:
         return Selection(inliers, weights, false)
 
     def _find_inliers(self, lifted: Lifted, layer: SyncLayer) -> Tensor:
-        """[B, E, K]. In short clips a quick pass settles all edges but those with few inliers."""
+        """[B, E, K]. A quick pass settles all edges but those with few inliers."""
         valid = lifted.weights > 0
         if self.method == "gnc-global":
             bound = self._register_edges(lifted, valid)[1]
             return gnc_global(lifted, layer, bound) if valid.any() else valid
-        if not is_short(lifted) or self.noise_bound is not None or valid.shape[2] < 3:
+        if self.noise_bound is not None or valid.shape[2] < 3:
             return self._register_edges(lifted, valid)[0]
-        inliers, unsettled = quick_inliers(all_edges(lifted, valid), self.min_inliers)
+        found = (quick_inliers(pairs, self.min_inliers) for _, pairs in edge_groups(lifted, valid))
+        inliers, unsettled = map(torch.cat, zip(*found, strict=True))
         inliers, unsettled = inliers.view_as(valid), unsettled.view(*valid.shape[:2], 1)
         if unsettled.any():
             inliers = self._register_edges(lifted, valid & unsettled)[0].where(unsettled, inliers)

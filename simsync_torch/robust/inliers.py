@@ -12,12 +12,12 @@ from torch import Tensor
 
 from simsync_torch.eager import eager
 from simsync_torch.errors import SimSyncError, check_choice
+from simsync_torch.linalg.precision import full_precision
 from simsync_torch.robust.gnc import gnc
 from simsync_torch.robust.pairs import Fit, Pairs, chunks
 from simsync_torch.robust.significance import trusted_inliers
 from simsync_torch.robust.teaser import teaser
 from simsync_torch.sync.inputs import check_matches
-from simsync_torch.sync.precision import full_precision
 
 PAIRWISE: dict[str, Callable[[Pairs], Fit]] = {"teaser": teaser, "gnc": gnc}
 

@@ -12,14 +12,8 @@ from simsync_torch.geometry.lifting import Lifted
 from simsync_torch.geometry.rotations import nearest_rotation
 from simsync_torch.robust.portable import horn_rotation, masked_median
 
-SHORT_CLIP = 16
-"""Up to this many frames, time goes to launches and waits and not to arithmetic. Such clips take
-the filter's and refinement's short way: a fixed number of large operations."""
-
 CHUNK_MATCHES = 1 << 17
 """Matches worked on at once: large enough to hide Python, small enough to stay in cache."""
-
-Index = Tensor | slice
 
 
 @dataclass(frozen=True)
@@ -148,25 +142,18 @@ def fit_similarity(pairs: Pairs, weights: Tensor, *, with_scale: bool = True) ->
     return Fit(torch.cat([linear, centroids[:, :3] - linear.bmm(centroids[:, 3:])], dim=-1))
 
 
-def is_short(lifted: Lifted) -> bool:
-    return lifted.intrinsics.shape[1] <= SHORT_CLIP
+def edge_groups(lifted: Lifted, matches: Tensor) -> Iterator[tuple[slice, Pairs]]:
+    """The [B, E, K] `matches` as runs of the B·E edges, for which the host never waits.
 
-
-def all_edges(lifted: Lifted, matches: Tensor) -> Pairs:
-    """The [B, E, K] `matches` as B·E edges, each match where it stands: padding is not last."""
+    Each match stands where it stood: padding is not last.
+    """
     dtype = torch.promote_types(torch.result_type(lifted.points_i, lifted.points_j), torch.float32)
-    valid = matches.flatten(0, 1)
-    both = torch.cat([lifted.points_i.mT, lifted.points_j.mT], dim=2).flatten(0, 1).to(dtype)
-    p, q = both.contiguous().masked_fill_(~valid[:, None], 0).chunk(2, dim=1)
-    return Pairs(p, q, valid, torch.ones_like(p[:, 0]), closed_form=True)
-
-
-def edge_groups(lifted: Lifted, matches: Tensor) -> Iterator[tuple[Index, Index, Pairs]]:
-    """The [B, E, K] `matches` in `chunks`; or, if clips are short, all at once with no wait."""
-    if not is_short(lifted):
-        yield from chunks(*(x.flatten(0, 1) for x in (lifted.points_i, lifted.points_j, matches)))
-    elif matches.numel():
-        yield slice(None), slice(None), all_edges(lifted, matches)
+    p, q, valid = (part.flatten(0, 1) for part in (lifted.points_i, lifted.points_j, matches))
+    step = max(CHUNK_MATCHES // max(valid.shape[1], 1), 1)
+    for rows in (slice(n, n + step) for n in range(0, len(valid) * bool(valid.numel()), step)):
+        both = torch.cat([p[rows].mT, q[rows].mT], dim=1).to(dtype).contiguous()
+        ends = both.masked_fill_(~valid[rows, None], 0).chunk(2, dim=1)
+        yield rows, Pairs(ends[0], ends[1], valid[rows], torch.ones_like(both[:, 0]), None, True)
 
 
 def chunks(

@@ -29,14 +29,14 @@ def depth_weights(lifted: Lifted, inliers: Tensor, metric: bool) -> Tensor:
     points = lifted.points_i, lifted.points_j
     dtype = torch.promote_types(points[0].dtype, torch.float32)
     logs = torch.stack([x.norm(dim=-1).to(dtype) for x in points], dim=2)  # [B, E, 2, K]
-    logs = logs.clamp_min_(torch.finfo(dtype).tiny).log_().masked_fill_(~inliers[:, :, None], 0)
+    logs = logs.where(inliers[:, :, None], 1).log()
 
     groups = (lifted.edges * (inliers.any(-1, keepdim=True) & (not metric))).flatten(1).long()
     empty = logs.new_zeros(lifted.intrinsics.shape[:2])
     sums = empty.scatter_add(1, groups, logs.sum(-1).flatten(1))
     counts = empty.scatter_add(1, groups, inliers.sum(-1, dtype=dtype).repeat_interleave(2, dim=1))
     typical = (sums / counts.clamp_min(1)).gather(1, groups).view_as(lifted.edges)
-    variances = logs.sub_(typical[..., None]).mul_(2).exp_().mean(2) + NEAREST**2
+    variances = (2 * (logs - typical[..., None])).exp().mean(2) + NEAREST**2
     return _normalised(1 / variances, inliers)
 
 
@@ -49,11 +49,11 @@ def soften(lifted: Lifted, weights: Tensor, metric: bool) -> Tensor:
     """
     inliers = weights > 0
     squares = torch.zeros_like(weights).flatten(0, 1)
-    for rows, columns, pairs in edge_groups(lifted, inliers):
+    for rows, pairs in edge_groups(lifted, inliers):
         fit = fit_similarity(
-            pairs, weights.flatten(0, 1)[rows, columns] * pairs.valid, with_scale=not metric
+            pairs, weights.flatten(0, 1)[rows] * pairs.valid, with_scale=not metric
         )
-        squares[rows, columns] = pairs.residuals(fit) / ranges(pairs.p, pairs.valid).square()
+        squares[rows] = pairs.residuals(fit) / ranges(pairs.p, pairs.valid).square()
     squares = squares.view_as(weights)
     width = CAUCHY_WIDTH**2 * masked_median(squares.flatten(1), inliers.flatten(1))[..., None]
     return _normalised(weights / (1 + squares / width.clamp_min(LEAST_WIDTH**2)), inliers)
@@ -61,5 +61,5 @@ def soften(lifted: Lifted, weights: Tensor, metric: bool) -> Tensor:
 
 def _normalised(weights: Tensor, inliers: Tensor) -> Tensor:
     weights = torch.where(inliers, weights, 0)
-    mean = weights.sum((1, 2), keepdim=True) / inliers.sum((1, 2), keepdim=True)
-    return torch.where(inliers, weights / mean, 0)
+    total, count = (each.sum((1, 2), keepdim=True) for each in (weights, inliers))
+    return weights * (count / total.where(count > 0, 1))

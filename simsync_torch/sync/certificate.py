@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from simsync_torch.geometry.rotations import trace
-from simsync_torch.sync.factor import Factor, add_diagonal
+from simsync_torch.linalg.factor import Factorisation, add_diagonal
 from simsync_torch.sync.problem import Evaluation, Problem, multipliers
 from simsync_torch.sync.solution import Certificate
 
@@ -40,7 +40,7 @@ class Dual:
             self.multipliers = self.multipliers - excess[..., None, None] / 3 * identity
             self.nudge = identity - 3 * _shapes(problem)
 
-    def shrink(self, shrinkage: Tensor | None = None) -> tuple[Tensor, Factor]:
+    def shrink(self, shrinkage: Tensor | None = None) -> tuple[Tensor, Factorisation]:
         """Multipliers shrunk by 1 / (1 + shrinkage) and nudged, and the factor of their Z.
 
         Where Z is not definite, enough shrinkage [B] makes it so, at the price of a weaker bound.

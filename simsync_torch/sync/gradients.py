@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from simsync_torch.geometry.rotations import axial, hat
-from simsync_torch.sync.implicit import final, implicit_step
+from simsync_torch.linalg.implicit import final, implicit_step
 from simsync_torch.sync.problem import Evaluation, Point, Problem
 from simsync_torch.sync.rigidity import Setup
 from simsync_torch.sync.tangent import Tangent

@@ -13,9 +13,9 @@ from torch import Tensor, nn
 from simsync_torch.eager import eager
 from simsync_torch.errors import SimSyncError, SimSyncWarning, check_choice
 from simsync_torch.geometry.transforms import rigid
+from simsync_torch.linalg.graph import Mask
 from simsync_torch.sync.certificate import judge
 from simsync_torch.sync.given import anchor, check_poses
-from simsync_torch.sync.graph import Mask
 from simsync_torch.sync.inputs import Inputs, check_inputs, check_matches
 from simsync_torch.sync.problem import Problem
 from simsync_torch.sync.rigidity import Setup, determine
@@ -177,13 +177,12 @@ class SyncLayer(nn.Module):
 class InnerLayer(SyncLayer):
     """A layer's problem, for the passing steps of a loop round it.
 
-    It stops at Newton's minimum, and leaves the proof and the warnings to the last solve.
+    It leaves the warnings to the last solve. Unless it `proves`, it stops at Newton's minimum.
     """
 
-    _proves = False
-
-    def __init__(self, outer: SyncLayer) -> None:
+    def __init__(self, outer: SyncLayer, proves: bool = False) -> None:
         super().__init__(outer.scale, outer.scale_weight if outer.scale == "free" else 0.0)
+        self._proves = proves
 
     def _warn(self, inputs: Inputs, setup: Setup, outcome: Outcome) -> None:
         pass

@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from simsync_torch.sync.factor import Factor, add_diagonal
-from simsync_torch.sync.graph import Mask
+from simsync_torch.linalg.factor import Factorisation, add_diagonal
+from simsync_torch.linalg.graph import Mask
 from simsync_torch.sync.problem import Evaluation, Point, Problem
 from simsync_torch.sync.tangent import Tangent
 
@@ -37,7 +37,7 @@ def minimise(problem: Problem, start: Point, regularisation: float = 0.0) -> Eva
     opening = not problem.is_small and at.rank == 3 and not regularisation
     damping, previous = np.full(len(running), float(opening)), np.zeros(len(running))
     fast = FAST if problem.is_small else FAST_IF_LARGE
-    factor: Factor | None = None
+    factor: Factorisation | None = None
 
     for _ in range(MAX_STEPS):
         if not running.any():
@@ -81,7 +81,7 @@ def has_converged(predicted: np.ndarray, rate: np.ndarray, may_stall: Mask | boo
     return (predicted <= LAST_STEP) | (4 * rate * predicted <= NOTHING_LEFT) | stalled
 
 
-def _factor(tangent: Tangent, damping: np.ndarray, regularisation: float) -> Factor:
+def _factor(tangent: Tangent, damping: np.ndarray, regularisation: float) -> Factorisation:
     problem = tangent.problem
     blend = problem.graph.tensor(np.minimum(damping, 1)[:, None]) if damping.any() else None
     hessian = tangent.hessian(blend)

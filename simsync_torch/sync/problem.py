@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from simsync_torch.geometry.rotations import trace
-from simsync_torch.sync.factor import Factor, Factoriser, is_sparse
-from simsync_torch.sync.graph import Graph, Mask
+from simsync_torch.linalg.factor import Factorisation, Factoriser, is_sparse
+from simsync_torch.linalg.graph import Graph, Mask
 from simsync_torch.sync.moments import own_blocks
 
 ROUND_OFF = 32 * torch.finfo(torch.float64).eps
@@ -118,7 +118,7 @@ class Problem:
         return trace(self.own[..., :3, :3])
 
     @cached_property
-    def laplacian(self) -> Factor:
+    def laplacian(self) -> Factorisation:
         """The factor of the translations' part of M."""
         return self.factorise.damped(self.matrix[:, 3:, 3:], lambda: self.own[..., 3, 3:])
 

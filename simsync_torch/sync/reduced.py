@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from simsync_torch.linalg.graph import Graph
 from simsync_torch.sync import newton
-from simsync_torch.sync.graph import Graph
 from simsync_torch.sync.problem import Evaluation, Point, Problem
 from simsync_torch.sync.tangent import generators
 

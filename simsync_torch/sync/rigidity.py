@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from simsync_torch.errors import SimSyncError
-from simsync_torch.sync.factor import add_diagonal
-from simsync_torch.sync.graph import Graph, Mask
+from simsync_torch.linalg.factor import add_diagonal
+from simsync_torch.linalg.graph import Graph, Mask
 from simsync_torch.sync.moments import Clouds
 from simsync_torch.sync.newton import minimise
 from simsync_torch.sync.problem import Point, Problem

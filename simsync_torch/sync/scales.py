@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from simsync_torch.sync.factor import Factoriser
-from simsync_torch.sync.implicit import implicit_step
+from simsync_torch.linalg.factor import Factoriser
+from simsync_torch.linalg.implicit import implicit_step
 from simsync_torch.sync.moments import Clouds
 
 

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from simsync_torch.errors import SimSyncError
+from simsync_torch.linalg.factor import is_sparse
+from simsync_torch.linalg.graph import Mask
+from simsync_torch.linalg.implicit import first_order_only
 from simsync_torch.sync import gradients
-from simsync_torch.sync.factor import is_sparse
-from simsync_torch.sync.graph import Mask, merge_edges
-from simsync_torch.sync.implicit import first_order_only
+from simsync_torch.sync.edges import merge_edges
 from simsync_torch.sync.inputs import Inputs
 from simsync_torch.sync.moments import edge_moments
 from simsync_torch.sync.newton import minimise

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from simsync_torch.geometry.rotations import trace
-from simsync_torch.sync.factor import add_diagonal
+from simsync_torch.linalg.factor import add_diagonal
 from simsync_torch.sync.moments import chunks
 from simsync_torch.sync.problem import Evaluation, Point, Problem, multipliers
 

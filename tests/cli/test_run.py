@@ -13,8 +13,8 @@ from simsync_torch.geometry.lifting import Lifted
 from simsync_torch.io.formats.trajectory import read_trajectory
 from simsync_torch.pipeline.front_end import match_input
 from simsync_torch.pipeline.settings import Settings
-from simsync_torch.scene.parts import solve_largest_part
 from simsync_torch.scene.recording import Recording
+from simsync_torch.stages.synchronise import solve_largest_part
 from simsync_torch.synthetic.files import write_room
 from support.sync import small
 

@@ -9,7 +9,7 @@ from torch.nn.functional import avg_pool2d, interpolate
 
 import simsync_torch as ss
 from simsync_torch import metrics
-from simsync_torch.model import adjustment
+from simsync_torch.optimise.adjustment import Adjustment
 from simsync_torch.synthetic.room import render_room
 
 ADJUSTING = ss.SimSync(adjust=True)
@@ -96,11 +96,10 @@ def test_a_clip_is_adjusted_as_it_would_be_alone_whatever_shares_its_batch(room,
 
 
 def test_a_failed_adjustment_leaves_the_layers_poses_and_says_so(room, matches, monkeypatch):
-    def diverge(bundle):
-        lost = replace(bundle.cameras, centres=bundle.cameras.centres * torch.nan)
-        return replace(bundle, cameras=lost), torch.ones_like(bundle.inverse_depth)
+    def diverge(self, *args, **kwargs):
+        return replace(self, frames=replace(self.frames, centres=self.frames.centres * torch.nan))
 
-    monkeypatch.setattr(adjustment, "adjust", diverge)
+    monkeypatch.setattr(Adjustment, "round", diverge)
     with pytest.warns(ss.SimSyncWarning, match="did not improve"):
         out = ss.SimSync(adjust=True)(room.images, room.intrinsics, matches, room.depth)
     assert not out.adjusted

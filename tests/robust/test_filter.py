@@ -139,10 +139,13 @@ def test_bad_settings_are_named(options):
 
 
 @pytest.mark.parametrize("wrong", [0, 30, 60, 90])
-def test_a_short_clip_gets_the_verdict_that_it_would_get_in_a_long_recording(wrong):
-    short = clip(wrong=wrong)
-    long = replace(short, intrinsics=torch.eye(3).expand(1, 40, 3, 3))
-    quick, thorough = judge(short), judge(long)
+def test_the_quick_pass_gives_the_verdict_of_the_thorough_search(wrong, monkeypatch):
+    def settle_nothing(pairs, min_inliers):
+        return pairs.valid, torch.ones_like(pairs.valid[:, :1])
+
+    quick = judge(clip(wrong=wrong))
+    monkeypatch.setattr("simsync_torch.robust.filter.quick_inliers", settle_nothing)
+    thorough = judge(clip(wrong=wrong))
     assert thorough.inliers[..., wrong:].float().mean() > 0.95
     assert (quick.inliers != thorough.inliers).float().mean() < 0.005
     assert (quick.weights - thorough.weights).abs().mean() < 0.01

@@ -6,7 +6,7 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from benchmarks.trust.clips import Clip, rendered_clip
-from simsync_torch.geometry.lifting import Correspondences
+from simsync_torch.scene.observations import Observations
 
 SIZE, FOCAL = (640, 480), 500.0
 
@@ -37,7 +37,7 @@ def seen_from(poses, points=150, noise=0.1, stated_focal=FOCAL, seed=0, flat=Fal
     pixels += random.normal(0, noise, pixels.shape)
     edges = torch.triu_indices(frames, frames, 1).T[None]
     camera = [[stated_focal, 0, centre[0]], [0, stated_focal, centre[1]], [0, 0, 1]]
-    return Correspondences(
+    return Observations(
         pixels=torch.from_numpy(pixels).flatten(0, 1),
         depth=torch.from_numpy(local[..., 2].copy()).flatten(),
         frames=torch.arange(frames).repeat_interleave(points),

@@ -3,7 +3,7 @@ import torch
 
 import simsync_torch as ss
 from benchmarks.simulations import simulate
-from simsync_torch.sync import factor
+from simsync_torch.linalg import factor
 from support.sync import MODES, objective, seeded_problem, small
 
 
@@ -89,6 +89,7 @@ def test_sparse_and_dense_paths_agree(seed, monkeypatch):
 
     *dense, dense_certificate = solve()
     monkeypatch.setitem(factor.DENSE_ROWS, "cpu", 0)
+    monkeypatch.setattr(factor, "DENSE_SHARE", 2)
     *sparse, sparse_certificate = solve()
     torch.testing.assert_close(sparse, dense, atol=1e-6, rtol=1e-6)
     bounds = sparse_certificate.lower_bound, dense_certificate.lower_bound

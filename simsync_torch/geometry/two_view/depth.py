@@ -14,13 +14,11 @@ from dataclasses import replace
 import numpy as np
 import torch
 from scipy import sparse
-from scipy.sparse.linalg import cg
-from torch import Tensor
 
-from simsync_torch.geometry.lifting import Correspondences
-from simsync_torch.geometry.two_view.pairs import Floats, Motions, Pairs, relative_poses
+from simsync_torch.geometry.two_view.pairs import Flags, Floats, Motions, Pairs, relative_poses
+from simsync_torch.geometry.two_view.planar import resolve_planar_ambiguity
 from simsync_torch.geometry.two_view.rotations import consistent_pairs
-from simsync_torch.geometry.two_view.twins import choose_twins
+from simsync_torch.linalg.conjugate_gradients import conjugate_gradients
 
 _MOST_MATCHES = 200_000  # in the fit, though never fewer than 40 a pair
 _POSE_ERROR = 0.03  # what the error of a pair's own pose adds to that of its log ranges
@@ -28,25 +26,16 @@ _PRIOR = 1e-2  # pulls d to 0, so that a keypoint that nothing measures lies on 
 _REWEIGHTINGS, _CG_STEPS = 3, 60
 
 
-def depth_from_views(matched: Correspondences) -> tuple[Correspondences, Tensor]:
-    """The keypoints with a depth that has a scale for each frame, and [B, E] the false edges.
-
-    Matches of false edges get weight 0, and keypoints that fit no pair get no depth.
-    """
-    pairs, depth = Pairs.of(matched), np.zeros(len(matched.depth))
-    false = np.zeros(matched.weights.shape[:2].numel(), bool)
-    if len(pairs.rows):
-        motions = choose_twins(pairs, relative_poses(pairs))
-        true = consistent_pairs(pairs.frames, motions, matched.intrinsics.shape[:2].numel())
-        false[pairs.rows[~true]] = True
-        pairs, motions = pairs.take(true), Motions(*(part[true] for part in vars(motions).values()))
-        if true.any():
-            ranges = _fit_ranges(pairs.thinned(max(_MOST_MATCHES // len(pairs.rows), 40)), motions)
-            depth = ranges / np.linalg.norm(pairs.rays, axis=1)
-    dropped = torch.from_numpy(false).to(matched.weights.device).view(matched.weights.shape[:2])
-    weights = matched.weights * ~dropped[..., None]
-    found = torch.from_numpy(depth).to(matched.depth)
-    return replace(matched, depth=found, weights=weights), dropped
+def depth_from_pairs(pairs: Pairs) -> tuple[Floats, Flags]:
+    """One clip's [P] depth, 0 for keypoints that fit no pair; and [E] the pairs that are true."""
+    pairs = replace(pairs, frames=pairs.frames - pairs.frames.min())
+    motions = resolve_planar_ambiguity(pairs, relative_poses(pairs))
+    true = consistent_pairs(pairs.frames, motions)
+    if not true.any():
+        return np.zeros(len(pairs.rays)), true
+    some = pairs.take(true).thinned(max(_MOST_MATCHES // int(true.sum()), 40))
+    ranges = _fit_ranges(some, Motions(*(part[true] for part in vars(motions).values())))
+    return ranges / np.linalg.norm(pairs.rays, axis=1), true
 
 
 def _fit_ranges(pairs: Pairs, motions: Motions) -> Floats:
@@ -86,11 +75,20 @@ def _fit_ranges(pairs: Pairs, motions: Motions) -> Floats:
     for _ in range(_REWEIGHTINGS):
         weighted = (sparse.diags_array(weights) @ matrix).T.tocsr()
         normal_matrix = weighted @ matrix + prior
-        jacobi = sparse.diags_array(1 / normal_matrix.diagonal())
-        solution = cg(
-            normal_matrix, weighted @ targets, solution, rtol=1e-6, maxiter=_CG_STEPS, M=jacobi
-        )[0]
+        solution += _solve(normal_matrix, weighted @ targets - normal_matrix @ solution)
         weights = precision / (1 + precision * (matrix @ solution - targets) ** 2 / 4)
     ranges = np.zeros(len(pairs.rays))
     ranges[used] = np.exp(solution[: len(used)].clip(-10, 10))
     return ranges
+
+
+def _solve(matrix: sparse.csr_array, right: Floats) -> Floats:
+    diagonal = torch.from_numpy(matrix.diagonal())
+    return conjugate_gradients(
+        lambda vector: torch.from_numpy(matrix @ vector.numpy()),
+        lambda vector: vector / diagonal,
+        torch.from_numpy(right),
+        torch.zeros_like(diagonal, dtype=torch.long),
+        tolerance=1e-12,
+        max_iterations=_CG_STEPS,
+    ).numpy()

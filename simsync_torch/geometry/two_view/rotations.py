@@ -1,13 +1,14 @@
 """Robust rotation averaging, to find the pairs whose rotation the others contradict."""
 
 import numpy as np
+import torch
 from scipy import sparse
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
 from scipy.spatial.transform import Rotation
 
 from simsync_torch.geometry.graphs import component_roots
 from simsync_torch.geometry.two_view.pairs import Flags, Floats, Indices, Motions
+from simsync_torch.linalg.system import BlockSystem
 
 MOST_ERROR = np.radians(4)
 _WIDTHS = np.radians([10, 6, 4, 3, 2, 2, 2])  # of the Cauchy loss, step by step
@@ -15,16 +16,14 @@ _NEIGHBOUR_BONUS = 3
 """Repeated structure seldom fools frames that follow each other, so their matches count more."""
 
 
-def consistent_pairs(frames: Indices, motions: Motions, num_frames: int) -> Flags:
+def consistent_pairs(frames: Indices, motions: Motions) -> Flags:
     """[E] the pairs [E, 2] whose rotation lies within `MOST_ERROR` of the consensus."""
-    i, j = frames.T
+    (i, j), count = frames.T, int(frames.max()) + 1
     support = (motions.support + 1.0) * np.where(abs(i - j) == 1, _NEIGHBOUR_BONUS, 1)
-    roots = component_roots(frames, num_frames)
-    rotations = _along_tree(frames, motions.rotations, 1 / support, roots, num_frames)
-    rows = np.arange(len(frames)).repeat(2)
-    shape = len(frames), num_frames
-    difference = sparse.csr_array((np.tile([-1.0, 1], len(frames)), (rows, frames.ravel())), shape)
-    anchors = sparse.diags_array(1.0 * np.isin(np.arange(num_frames), roots))
+    roots = component_roots(frames, count)
+    rotations = _along_tree(frames, motions.rotations, 1 / support, roots, count)
+    pairs = np.r_[np.arange(count).repeat(2).reshape(-1, 2), frames]
+    laplacian = BlockSystem(pairs, np.full((1, count), -1), 1, 0, torch.device("cpu"))
 
     def errors() -> Floats:
         return Rotation.from_matrix(
@@ -34,8 +33,11 @@ def consistent_pairs(frames: Indices, motions: Motions, num_frames: int) -> Flag
     for width in _WIDTHS:
         residuals = errors()
         weights = np.sqrt(support) / (1 + np.square(residuals / width).sum(1)) ** 2 + 1e-6
-        weighted = difference.T @ sparse.diags_array(weights)
-        step = splu((weighted @ difference + anchors).tocsc()).solve(weighted @ residuals)
+        degrees = np.bincount(frames.ravel(), weights.repeat(2)) + np.isin(np.arange(count), roots)
+        pulls = np.zeros((count, 1, 3))
+        np.add.at(pulls[:, 0], frames, (weights[:, None] * residuals)[:, None] * [[-1], [1]])
+        inverse = laplacian.invert(torch.from_numpy(np.r_[degrees, -weights]).view(-1, 1, 1))
+        step = inverse.solve(torch.from_numpy(pulls))[:, 0].numpy()
         rotations = Rotation.from_rotvec(step).as_matrix() @ rotations
     return np.asarray(np.linalg.norm(errors(), axis=1) <= MOST_ERROR)
 

@@ -6,9 +6,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from simsync_torch.geometry.rotations import nearest_rotation
+from simsync_torch.linalg.graph import Graph
 from simsync_torch.sync import newton, reduced
 from simsync_torch.sync.certificate import LEAST_SHRINKAGE, Dual, is_tight
-from simsync_torch.sync.graph import Graph
 from simsync_torch.sync.problem import Evaluation, Point, Problem
 from simsync_torch.sync.rounding import round_to_rotations
 

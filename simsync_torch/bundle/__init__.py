@@ -1,1 +1,0 @@
-"""Bundle adjustment: batched over clips, on the inputs' device, and sparse when large."""

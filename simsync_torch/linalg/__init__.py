@@ -1,0 +1,1 @@
+"""Dense and sparse solves of block matrices behind one call, and derivatives through them."""

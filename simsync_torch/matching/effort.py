@@ -1,0 +1,50 @@
+"""How much the default matcher must find: little in a video, much in photos taken far apart."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from simsync_torch.matching.features import Features
+from simsync_torch.matching.frame_matcher import FrameMatcher
+from simsync_torch.matching.sift import SiftMatcher
+from simsync_torch.workers import map_in_threads
+
+THOROUGH_SIFT = SiftMatcher(max_features=4096, max_size=1024)
+USUAL_MATCHES, THOROUGH_MATCHES = 400, 1000  # a pair
+_PROBES = 4
+_ENOUGH_CELLS = 96  # of a 16 × 16 grid
+_FEW_FRAMES = 40
+
+
+def needs_thorough_matching(
+    read: Callable[[int], tuple[Tensor, Tensor | None] | None], count: int
+) -> bool:
+    """Whether the usual features leave much of the picture unmatched between successive frames.
+
+    It takes five times as long. So many frames get it only if their pictures hold more features
+    than are usually kept, which those of bare walls do not.
+
+    Args:
+        read: gives one of the `count` images with its mask, or None if it cannot be read.
+    """
+    sift = SiftMatcher()
+    matcher = FrameMatcher(sift, graph="neighbours", scene_only=False)
+
+    def detect(first: int) -> list[Features]:
+        frames = [frame for frame in map(read, (first, first + 1)) if frame is not None]
+        return [matcher.detect(*frame) for frame in frames]
+
+    def matched_cells(pair: list[Features]) -> int:
+        rows = matcher.link(pair).indices[..., 0].flatten()
+        shares = pair[0].keypoints[rows[rows >= 0]].numpy() / np.flip(pair[0].image_size or (1, 1))
+        return len(np.unique((16 * shares).astype(int), axis=0))
+
+    places = np.unique(((np.arange(_PROBES) + 0.5) / _PROBES * (count - 1)).astype(int)).tolist()
+    found = map_in_threads(detect, places if count > 1 else [], torch.get_num_threads())
+    pairs = [pair for pair in found if len(pair) == 2]
+    if not pairs or np.median(list(map(matched_cells, pairs))) >= _ENOUGH_CELLS:
+        return False
+    rich = np.median([len(pair[0]) for pair in pairs]) >= 0.9 * sift.max_features
+    return count <= _FEW_FRAMES or bool(rich)

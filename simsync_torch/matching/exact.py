@@ -1,0 +1,104 @@
+"""Matches of tensors that are exact enough for bundle adjustment, as those of files are."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from simsync_torch.geometry.masks import resize_masks
+from simsync_torch.matching.alignment import Prepared, align_tracks, prepare
+from simsync_torch.matching.checks import check_images, check_masks
+from simsync_torch.matching.effort import THOROUGH_MATCHES, THOROUGH_SIFT, needs_thorough_matching
+from simsync_torch.matching.frame_matcher import FrameMatcher
+from simsync_torch.matching.links import Links
+from simsync_torch.matching.masking import without_black_bars
+from simsync_torch.matching.matches import Matches
+from simsync_torch.workers import map_in_threads, single_threaded_blas
+
+Lengths = int | Sequence[int] | Tensor | None
+Frame = tuple[Tensor, Tensor | None]  # an image [3, H, W], and its mask
+
+
+def match_exactly(
+    usual: FrameMatcher, images: Tensor, num_frames: Lengths, masks: Tensor | None
+) -> Matches:
+    """Leave out black bars, match each clip as thoroughly as it needs, and align the keypoints."""
+
+    def match(given: list[Frame]) -> Matches:
+        frames = [(image, without_black_bars(_pixels(image), mask)) for image, mask in given]
+        matcher = usual
+        if needs_thorough_matching(frames.__getitem__, len(frames)):
+            matcher = FrameMatcher(THOROUGH_SIFT, max_matches=THOROUGH_MATCHES)
+        found = map_in_threads(
+            lambda frame: matcher.detect(*frame), frames, torch.get_num_threads()
+        )
+        features = list(found)
+        keypoints = [each.keypoints.float().cpu().numpy() for each in features]
+        return _aligned(keypoints, matcher.link(features), given)
+
+    with torch.inference_mode(False), torch.no_grad():
+        return _like(images, list(map(match, _clips(images, num_frames, masks))))
+
+
+def align_matches(
+    matches: Matches, images: Tensor, num_frames: Lengths, masks: Tensor | None
+) -> Matches:
+    """Align matches whose edges are (i, j) with i < j, and whose weights are 0 or 1."""
+
+    def align(clip: Matches, frames: list[Frame]) -> Matches:
+        used = (clip.weights > 0).any(1)
+        edges, present = clip.edges[used], clip.weights[used].numpy() > 0
+        ends = torch.stack([clip.keypoints_i, clip.keypoints_j], dim=2)[used].float().numpy()
+        frame = np.where(present[..., None], edges.numpy()[:, None], -1)
+        indices, keypoints = np.full(frame.shape, -1, np.int32), []
+        for index in range(len(frames)):
+            keypoints.append(ends[here := frame == index])
+            indices[here] = np.arange(len(keypoints[-1]))
+        return _aligned(keypoints, Links(edges, torch.from_numpy(indices)), frames)
+
+    with torch.inference_mode(False), torch.no_grad():
+        clips, given = _clips(images, num_frames, masks), matches.cpu()
+        return _like(
+            images, [align(given[b] if images.ndim == 5 else given, c) for b, c in enumerate(clips)]
+        )
+
+
+def prepare_frame(image: Tensor, mask: Tensor | None) -> Prepared:
+    """As `prepare`, for an image [3, H, W] and a mask of any size."""
+    usable = None if mask is None else resize_masks(mask, image.shape[1:]).numpy()
+    return prepare(_pixels(image), usable)
+
+
+def _aligned(keypoints: list[NDArray[np.float32]], links: Links, frames: list[Frame]) -> Matches:
+    images = map_in_threads(lambda frame: prepare_frame(*frame), frames, torch.get_num_threads())
+    with single_threaded_blas():
+        moved, indices = align_tracks(keypoints, links.edges.numpy(), links.indices.numpy(), images)
+    return Links(links.edges, torch.from_numpy(indices)).to_matches(
+        list(map(torch.from_numpy, moved))
+    )
+
+
+def _clips(images: Tensor, num_frames: Lengths, masks: Tensor | None) -> list[list[Frame]]:
+    """Each clip's frames on the host, without its padding."""
+    lengths, clips = (
+        check_images(images, num_frames),
+        images.detach().cpu().reshape(-1, *images.shape[-4:]),
+    )
+    seen = None if masks is None else check_masks(masks, images.shape[:-3]).cpu()
+    return [
+        [(clips[b, n], None if seen is None else seen[b, n]) for n in range(length)]
+        for b, length in enumerate(lengths)
+    ]
+
+
+def _like(images: Tensor, clips: list[Matches]) -> Matches:
+    return (Matches.stack(clips) if images.ndim == 5 else clips[0]).to(images.device)
+
+
+def _pixels(image: Tensor) -> NDArray[np.uint8]:
+    """[H, W, 3]"""
+    if image.is_floating_point():
+        image = (255 * image.float().nan_to_num()).round().clamp(0, 255).byte()
+    return image.permute(1, 2, 0).numpy()

@@ -1,0 +1,267 @@
+"""A round of adjustment: chain the matches that agree, measure the noise, minimise, judge anew."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from simsync_torch.geometry.lifting import has_depth
+from simsync_torch.geometry.segments import segment_median, segment_size, segment_sum
+from simsync_torch.optimise.agreement import agreeing
+from simsync_torch.optimise.bundle import Bundle, triangulate
+from simsync_torch.optimise.factors import DepthPrior, Projection, Reprojection
+from simsync_torch.optimise.implicit import differentiable_minimum
+from simsync_torch.optimise.levenberg_marquardt import Termination, minimise
+from simsync_torch.optimise.noise import Noise, rounded
+from simsync_torch.optimise.state import LENS, Frames, Points
+from simsync_torch.optimise.tracks import Tracks, build_tracks, first_points, longest_tracks
+from simsync_torch.optimise.weights import weigh
+from simsync_torch.scene.observations import Observations
+from simsync_torch.scene.scene import Scene
+
+TRACKS_PER_CLIP, LEAST_TRACKS_PER_FRAME = 36_000, 64
+"""The cameras are moved by each frame's longest tracks. All tracks get their depth afterwards."""
+
+TOLERANCE_IN_MEDIANS, LEAST_TOLERANCE = 5.0, 0.001
+"""An inlier's largest error, and its floor as a share of the image's diagonal."""
+
+JUDGING_TOLERANCE = 0.002
+"""Of the diagonal: a match counts as explained within this, however noisy the others are."""
+
+TRIANGULATION = Termination(2)
+_FIRST_PIXEL_NOISE, _FIRST_DEPTH_NOISE = 0.003, 0.2  # the former of the image's diagonal
+
+
+@dataclass(frozen=True)
+class Errors:
+    """[O] each: how the observations agree with some frames and points."""
+
+    pixels: Tensor  # the squared reprojection error; infinite behind the camera
+    depth: Tensor  # the relative error of the given depth; NaN if there is none
+    inverse_depth: Tensor  # of the point
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """A scene while it is adjusted: in float64, and in a unit in which its typical depth is 1.
+
+    Attributes:
+        scene: gives the observations, the kind of their depth, and the groups of lenses.
+        prior: [P] the given depth times `unit`. Without any, it is the start's guess.
+        unit: [B].
+        focal: [B·N, 1] where the focal lengths started.
+        active: [B·N] the frames that have a pose.
+        inverse_depth: [P] of the keypoints that agree with a point, and 0 for the others.
+        links: [B, E, K] the matches to chain into tracks.
+        noise: as last measured.
+    """
+
+    scene: Scene
+    prior: Tensor
+    unit: Tensor
+    focal: Tensor
+    active: Tensor
+    frames: Frames
+    inverse_depth: Tensor
+    links: Tensor
+    noise: Noise
+
+    @classmethod
+    @torch.no_grad()
+    def start(cls, scene: Scene) -> tuple["Adjustment", Tensor]:
+        """From a solved scene with joined keypoints; and [B] the new unit in that of its poses."""
+        observed, solution = scene.observations.in_float64(), scene.solution
+        assert solution is not None and scene.selection is not None, "The scene is not solved."
+        (batch, count), item, device = observed.shape, observed.items, observed.pixels.device
+        depth = observed.depth if scene.depth is None else scene.depth.to(device).double()
+        poses, scales = (
+            x.to(device).double().flatten(0, 1) for x in (solution.poses, solution.scales)
+        )
+        active = solution.solved.to(device).flatten()
+        links = scene.selection.inliers.to(device) & active[observed.edge_frames].all(
+            -1, keepdim=True
+        )
+        linked = (segment_size(observed.ends[links].flatten().long(), len(depth)) > 0) & has_depth(
+            depth
+        )
+        depth = (depth * scales[observed.frames]).where(linked, 0)
+
+        given = depth if scene.kind is None else observed.depth
+        both = linked & (given > 0)
+        ratios = (depth[both] / given[both]).log()
+        common = segment_median(ratios, item[both], batch)
+        log_scales = segment_median(ratios - common[item[both]], observed.frames[both], len(active))
+        unit = rounded(common.exp() / segment_median(depth[linked], item[linked], batch, empty=1.0))
+        size = common.exp() / unit
+
+        parameters = {"scale": log_scales[:, None]}
+        if scene.kind == "inverse":
+            parameters["shift"] = torch.zeros_like(log_scales[:, None])
+        lens = (
+            poses.new_zeros(len(poses), 4) if scene.lens is None else scene.lens.to(device).double()
+        )
+        if scene.lens_groups is not None:
+            parameters |= zip(LENS, lens.split(list(LENS.values()), dim=1), strict=True)
+        centres = poses[:, :3, 3] / size.repeat_interleave(count)[:, None]
+        diagonal = observed.image_size.norm(dim=-1).amax(1)
+        noise = Noise(_FIRST_PIXEL_NOISE * diagonal, torch.full_like(diagonal, _FIRST_DEPTH_NOISE))
+        frames = Frames(poses[:, :3, :3], centres, parameters)
+        inverse_depth = (size[item] / depth).where(linked, 0)
+        known = given * unit[item], unit, lens[:, :1], active
+        return cls(scene, *known, frames, inverse_depth, links, noise), size
+
+    @cached_property
+    def observed(self) -> Observations:
+        """In the stated cameras, with the prior as their depth. It has the inputs' gradients."""
+        observed = self.scene.observations.in_float64()
+        given = (
+            self.prior if self.scene.kind is None else observed.depth * self.unit[observed.items]
+        )
+        return replace(observed, depth=given)
+
+    @cached_property
+    def pinhole(self) -> Observations:
+        return self.observed.through(self.frames.lens)
+
+    @property
+    def lens_groups(self) -> Tensor:
+        known = self.links.new_full(self.observed.shape, -1, dtype=torch.long)
+        return known if self.scene.lens_groups is None else self.scene.lens_groups.to(known)
+
+    @property
+    def diagonal(self) -> Tensor:
+        """[B] of the images, in pixels."""
+        return self.observed.image_size.norm(dim=-1).amax(1)
+
+    @property
+    def tolerance(self) -> Tensor:
+        """[B] the largest error of an inlier, in pixels."""
+        return (TOLERANCE_IN_MEDIANS * self.noise.pixels).maximum(LEAST_TOLERANCE * self.diagonal)
+
+    def explained(self) -> Tensor:
+        """[B, E, K] the matches that the cameras explain, by a standard that all results share."""
+        return self._agreeing(JUDGING_TOLERANCE * self.diagonal)
+
+    def tracks(self) -> tuple[Tracks, Points]:
+        """All tracks of the links, and a first guess of their points."""
+        tracks = build_tracks(self.observed, self.links)
+        return tracks, first_points(self.pinhole, tracks, self.frames, self.inverse_depth)
+
+    def thinned(self, tracks: Tracks, points: Points) -> tuple[Tracks, Points]:
+        per_frame = (TRACKS_PER_CLIP // self.observed.lengths).clamp_min(LEAST_TRACKS_PER_FRAME)
+        tracks, kept = tracks.select(longest_tracks(self.observed, self.links, tracks, per_frame))
+        return tracks, points.take(kept)
+
+    def bundle(self, tracks: Tracks, points: Points) -> Bundle:
+        noise, kind, groups = self.noise, self.scene.kind, self.lens_groups
+        if kind is None:  # The guess came from these same matches, so it may only settle the unit.
+            noise = replace(noise, depth=torch.ones_like(noise.depth))
+        with torch.no_grad():
+            terms = weigh(noise, tracks, self.frames, groups, kind == "metric", self.focal)
+        return Bundle(tracks, *terms, groups, (self.frames, points))
+
+    def triangulated(
+        self, tracks: Tracks, points: Points, until: Termination = TRIANGULATION
+    ) -> Points:
+        return triangulate(self.bundle(tracks, points), self.frames, points, until)
+
+    def errors(self, tracks: Tracks, points: Points) -> Errors:
+        table = tracks.depth.new_zeros(3, len(tracks.point))
+        for part, some, rows in self.bundle(tracks, points).parts(points):
+            at = Projection(part.tracks, self.frames, some)
+            pixels = Reprojection.residuals(at).square().sum(0).where(at.visible, torch.inf)
+            depth = DepthPrior.residuals(at)[0].where(
+                at.visible & (part.tracks.depth > 0), torch.nan
+            )
+            table[:, rows] = torch.stack([pixels, depth, at.inverse_depth])
+        return Errors(*table)
+
+    def with_noise(self, tracks: Tracks, errors: Errors) -> "Adjustment":
+        noise = Noise.measure(errors.pixels.sqrt(), errors.depth, tracks.item, len(self.unit))
+        return replace(self, noise=noise)
+
+    def fitting(self, tracks: Tracks, errors: Errors) -> Tensor:
+        """[O] the observations within the tolerance, where two of a track are."""
+        fits = errors.pixels <= self.tolerance[tracks.item].square()
+        return fits & (segment_sum(fits.long(), tracks.point, len(fits)) > 1)[tracks.point]
+
+    def with_depth(self, tracks: Tracks, inverse_depth: Tensor) -> "Adjustment":
+        """With this [O] inverse depth for the tracks' keypoints, and none for the others."""
+        found = torch.zeros_like(self.prior).index_put((tracks.keypoint,), inverse_depth)
+        return replace(self, inverse_depth=found)
+
+    @torch.no_grad()
+    def round(self, termination: Termination, slack: float, passes: int = 1) -> "Adjustment":
+        """Adjust under Cauchy's loss, and link the matches within `slack` tolerances."""
+        if not self.links.any():
+            return self
+        tracks, points = self.thinned(*self.tracks())
+        now, points = self, self.triangulated(tracks, points)
+        for _ in range(passes):
+            now = now._rescaled(tracks, points)
+            now = now.with_noise(tracks, now.errors(tracks, points))
+            frames, points = minimise(now.bundle(tracks, points), (now.frames, points), termination)
+            now = replace(now, frames=frames)
+        errors = now.errors(tracks, points)
+        now = now.with_noise(tracks, errors)
+        now = now.with_depth(tracks, errors.inverse_depth * now.fitting(tracks, errors))
+        return replace(now, links=now._agreeing(slack * now.tolerance))
+
+    def polished(self, termination: Termination) -> tuple["Adjustment", Tensor]:
+        """The minimum on the inliers, with its derivative, and every track's depth.
+
+        Returns:
+            It, and [P] the keypoints' squared errors there.
+        """
+        exact, (tracks, points) = self.scene.observations.exact, self.tracks()
+        with torch.no_grad():
+            points = self.triangulated(tracks, points)
+            fits = self.fitting(tracks, self.errors(tracks, points))
+        tracks, kept = tracks.select(fits)
+        some, start = self.thinned(tracks, points := points.take(kept))
+        bundle = self.bundle(some, start)
+        now = replace(
+            self, frames=differentiable_minimum(bundle, bundle.start, termination, exact)[0]
+        )
+        # Between two rays that miss each other, Cauchy's loss has no one best place for a point.
+        points = triangulate(
+            self.bundle(tracks, points).convex(), now.frames, points, TRIANGULATION, exact
+        )
+        errors = now.errors(tracks, points)
+        ahead = errors.pixels.isfinite() & (errors.inverse_depth > 0)
+        now = now.with_depth(tracks, errors.inverse_depth * ahead)
+        squares = torch.zeros_like(self.prior).index_put(
+            (tracks.keypoint,), errors.pixels.where(ahead, 0)
+        )
+        placed = (now.inverse_depth > 0)[self.observed.ends].all(-1)
+        return replace(now, links=self.links & placed), squares
+
+    def where(self, keep: Tensor, other: "Adjustment") -> "Adjustment":
+        """This in the clips marked in `keep` [B], and `other` in the rest."""
+        keypoints, frames = (
+            keep[self.observed.items],
+            keep.repeat_interleave(self.observed.shape[1]),
+        )
+        return Adjustment(
+            self.scene,
+            self.prior.where(keypoints, other.prior),
+            self.unit.where(keep, other.unit),
+            self.focal.where(frames[:, None], other.focal),
+            self.active.where(frames, other.active),
+            self.frames.where(keep, other.frames),
+            self.inverse_depth.where(keypoints, other.inverse_depth),
+            self.links.where(keep[:, None, None], other.links),
+            self.noise.where(keep, other.noise),
+        )
+
+    def _agreeing(self, tolerance: Tensor) -> Tensor:
+        return agreeing(self.pinhole, self.frames, self.active, self.inverse_depth, tolerance)
+
+    def _rescaled(self, tracks: Tracks, points: Points) -> "Adjustment":
+        """Fit each frame's depth scale by a median."""
+        errors = self.errors(tracks, points)
+        given = (errors.depth > -1) & (errors.inverse_depth > 0)
+        excess = segment_median(errors.depth[given].log1p(), tracks.frame[given], len(self.active))
+        scale = self.frames.parameters["scale"] - excess[:, None]
+        return replace(self, frames=self.frames.with_parameters(scale=scale))

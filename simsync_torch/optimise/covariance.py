@@ -1,0 +1,132 @@
+"""What the normal equations say of some poses: how certain they are, and where they would go."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from simsync_torch.geometry.segments import segment_size, segment_sum
+from simsync_torch.optimise.adjustment import Adjustment
+from simsync_torch.optimise.levenberg_marquardt import Damping
+from simsync_torch.optimise.state import Points
+from simsync_torch.optimise.tiles import Tiles
+from simsync_torch.optimise.tracks import Tracks
+from simsync_torch.optimise.weights import LENS_STD, held
+
+_SAMPLES = 128  # of the poses' errors, which gives their standard deviations to about 5%
+_CELLS = 3  # along each side of the image
+_MEDIAN_IN_SIGMAS = 1.177  # of the length of a Gaussian error in a plane
+_CORRELATION = 1.5
+"""Keypoints' errors are not independent. This factor makes rendered poses' errors fit."""
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """In the adjustment's unit, and without what only moves, turns or scales the whole trajectory.
+
+    Attributes:
+        position_std, rotation_std: [B, N] root mean squares of the error's length and angle.
+        focal_std: [B, N] relative; 0 for a known lens.
+        shift: [B] how far a Gauss-Newton step would move the cameras, as a root mean square.
+        lens_shift: [B] the same, if every frame's lens were free.
+        lens_gain: [B] the share of the cost that this freedom would remove, beyond chance.
+        lens_step: [B, N, 2] what it would add to φ and k1.
+        coherence: [B] from `_coherence`.
+    """
+
+    position_std: Tensor
+    rotation_std: Tensor
+    focal_std: Tensor
+    shift: Tensor
+    lens_shift: Tensor
+    lens_gain: Tensor
+    lens_step: Tensor
+    coherence: Tensor
+
+
+def sensitivity(fit: Adjustment, tracks: Tracks, points: Points) -> Sensitivity:
+    """Linearise once, with the points at their optimum."""
+    # A shift of the principal point is nearly a turn, and would only blur both questions.
+    parameters = {name: x for name, x in fit.frames.parameters.items() if name != "centre"}
+    fit = replace(fit, frames=replace(fit.frames, parameters=parameters))
+    groups, bundle = fit.lens_groups, fit.bundle(tracks, points)
+    (batch, frames), tiles, columns = (
+        groups.shape,
+        Tiles(tracks, groups.numel()),
+        fit.frames.columns,
+    )
+    each = torch.arange(frames, device=groups.device).expand(batch, -1)
+    systems = [bundle.system(tiles, lenses) for lenses in (groups, each)]
+    at, damping = bundle.costs(fit.frames, points)[1], torch.full_like(fit.unit, Damping.least)
+    equations = bundle.equations(at, damping, 1.0, tiles, systems[0])
+    stated, free = map(equations.invert, systems)
+
+    measurements, residuals = 2 * segment_size(tracks.item, batch), equations.linear.residuals
+    unknowns = 3 * segment_size(tracks.point_items(len(points)), batch)
+    active = fit.active.view(batch, frames)
+    redundancy = (measurements - unknowns - 6 * active.sum(1)).clamp_min(1)
+    coherence = _coherence(fit, tracks, residuals[:2].T)
+    sigma = _CORRELATION * fit.noise.pixels / _MEDIAN_IN_SIGMAS
+    sigma = sigma * (coherence * measurements / redundancy).sqrt()
+    errors = stated.sample(_SAMPLES) * sigma.repeat_interleave(frames)[:, None, None]
+    gradient = equations.reduce(equations.gradient)[0][..., None]
+    steps = -torch.cat([stated.solve(gradient), free.solve(gradient)], dim=-1)
+    scaled = segment_size(tracks.frame[tracks.depth > 0], batch * frames) > 0
+    positions, turns = _aligned(fit, torch.cat([steps, errors], dim=-1), scaled)
+    shifts = (positions[..., :2].sum(1) / active.sum(1, keepdim=True).clamp_min(1)).sqrt()
+
+    gains = -(gradient * steps).view(batch, -1, 2).sum(1)
+    cost = segment_sum(residuals.square().sum(0), tracks.item, batch)
+    # Exact matches leave a cost of round-off, of which any share may go.
+    cost = cost.maximum(measurements * (1e-4 * fit.diagonal) ** 2 / 2)
+    focal_std = errors[:, columns["focal"].start].square().mean(-1).sqrt().view(batch, frames)
+    return Sensitivity(
+        position_std=positions[..., 2:].mean(-1).sqrt(),
+        rotation_std=turns[..., 2:].mean(-1).sqrt(),
+        focal_std=focal_std.masked_fill(
+            held("focal", fit.frames, active, groups), LENS_STD["focal"]
+        ),
+        shift=shifts[:, 0],
+        lens_shift=shifts[:, 1],
+        lens_gain=(gains[:, 1] - gains[:, 0]) / cost.clamp_min(1e-30)
+        - 2 * active.sum(1) / redundancy,
+        lens_step=steps[:, columns["focal"].start :, 1].reshape(batch, frames, 2),
+        coherence=coherence,
+    )
+
+
+def _coherence(fit: Adjustment, tracks: Tracks, residuals: Tensor) -> Tensor:
+    """[B] the variance of sums of [O, 2] residuals over cells of the image, over that of chance.
+
+    It is 1 for noise. What the model lacks, such as a rolling shutter, moves neighbours alike, and
+    this many of them then tell as much as one: the design effect of a cluster sample.
+    """
+    batch, count = len(fit.lens_groups), _CELLS**2 * fit.lens_groups.numel()
+    cells = fit.observed.cells(_CELLS)[tracks.keypoint] + _CELLS**2 * tracks.frame
+    together = segment_sum(residuals, cells, count).square().view(batch, -1).sum(1)
+    apart = segment_sum(residuals.square().sum(1), tracks.item, batch)
+    return (together / apart.clamp_min(1e-30) - 1).clamp_min(1)  # Up to 2 is in `_CORRELATION`.
+
+
+def _aligned(fit: Adjustment, steps: Tensor, scaled: Tensor) -> tuple[Tensor, Tensor]:
+    """[B, N, m] squared shifts and turns of m steps [F, d, m], less their common similarity.
+
+    Args:
+        scaled: [F] the frames whose depth scale follows the world's unit.
+    """
+    shape, cameras = fit.lens_groups.shape, fit.frames
+    active = fit.active.view(*shape, 1, 1)
+
+    def mean(values: Tensor, active: Tensor = active) -> Tensor:
+        count = active.sum(1, keepdim=True).clamp_min(1)
+        return values.where(active, 0).sum(1, keepdim=True) / count
+
+    turns, shifts = ((cameras.rotations @ steps[:, k : k + 3]).unflatten(0, shape) for k in (0, 3))
+    centres = cameras.centres.view(*shape, 3, 1)
+    centres = centres - mean(centres)
+    growth = mean(steps[:, cameras.columns["scale"]].view(*shape, 1, -1), scaled.view_as(active))
+    common = mean(shifts) + torch.linalg.cross(mean(turns), centres, dim=2) + growth * centres
+    shifts = shifts - common
+    extent = mean(centres.square().sum(2, keepdim=True)) + 1e-6
+    shifts = shifts - mean((shifts * centres).sum(2, keepdim=True)) / extent * centres
+    return (shifts * active).square().sum(2), ((turns - mean(turns)) * active).square().sum(2)

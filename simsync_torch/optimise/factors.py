@@ -1,0 +1,128 @@
+"""What an observation says of its frame and its point.
+
+A camera sees the point with origin o, direction n and inverse range ρ along
+
+    y = Rᵀ (n + ρ (o − c)),
+
+which stays finite for points at infinity. A factor is a residual in y, ρ and the frame's
+parameters. The chain rule from there to the poses and the points is `Projection`'s.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from simsync_torch.geometry.lens import Lens
+from simsync_torch.linalg.small import gather, matmul, matvec, squared_norm
+from simsync_torch.optimise.loss import Cauchy, RobustLoss
+from simsync_torch.optimise.state import Frames, Points
+from simsync_torch.optimise.tracks import Tracks
+
+
+class Projection:
+    """Each observation's point in its camera. Observations run along the last axis.
+
+    Attributes:
+        y: [3, O], and 1 where the point is not `visible`: behind the camera, or beside it.
+        rays: [2, O] x = y₀₁ / y₂.
+        inverse_depth: [O] ρ / y₂.
+        parameters: [k, O] each, of the observation's frame.
+    """
+
+    def __init__(self, tracks: Tracks, frames: Frames, points: Points) -> None:
+        self.tracks, self.frames, self.points = tracks, frames, points
+        by_frame = frames.rotations.mT.flatten(1), frames.centres, *frames.parameters.values()
+        turns, centres, *parameters = gather(tracks.frame, *by_frame)
+        origins, directions, (self._inverse_ranges,) = gather(
+            tracks.point, points.origins, points.directions, points.inverse_ranges[:, None]
+        )
+        self._camera_from_world, self._baselines = turns.unflatten(0, (3, 3)), origins - centres
+        y = matvec(
+            self._camera_from_world, directions.addcmul(self._inverse_ranges, self._baselines)
+        )
+        self.visible = y[2] > 1e-3 * squared_norm(y.detach()).sqrt()
+        self.y = y.where(self.visible, 1)
+        self.rays, self.inverse_depth = self.y[:2] / self.y[2], self._inverse_ranges / self.y[2]
+        self.parameters = dict(zip(frames.parameters, parameters, strict=True))
+
+    def by_point(self, by_y: Tensor, by_range: Tensor) -> Tensor:
+        """[m, 3, O] derivatives in the point, from those in y [m, 3, O] and in ρ [m, O]."""
+        (tangents,) = gather(self.tracks.point, self.points.tangents.flatten(1))
+        axes = torch.cat([tangents.unflatten(0, (2, 3)), self._baselines[None]])
+        jacobian = matmul(matmul(by_y, self._camera_from_world), axes.transpose(0, 1))
+        jacobian[:, 2] += by_range
+        return jacobian
+
+    def by_pose(self, by_y: Tensor, out: Tensor) -> None:
+        """Fill [m, 6, O] with the derivatives in the frame's turn and shift."""
+        for a, b, c in (0, 1, 2), (1, 2, 0), (2, 0, 1):  # each row × y
+            torch.mul(by_y[:, b], self.y[c], out=out[:, a]).addcmul_(
+                by_y[:, c], self.y[b], value=-1
+            )
+        torch.mul(by_y, -self._inverse_ranges, out=out[:, 3:])
+
+
+@dataclass(frozen=True)
+class Factor(ABC):
+    """A term for each observation, under a loss with a [B] width and a [B] weight."""
+
+    width: Tensor
+    weight: Tensor
+    kind: type[RobustLoss] = Cauchy
+
+    @staticmethod
+    @abstractmethod
+    def residuals(at: Projection) -> Tensor:
+        """[m, O], differentiably."""
+
+    @staticmethod
+    @abstractmethod
+    def jacobians(at: Projection) -> dict[str, Tensor]:
+        """[m, k, O] derivatives in "y", in the inverse "range" and in parameters; 0 if left out."""
+
+    def loss(self, tracks: Tracks) -> RobustLoss:
+        return self.kind(self.width[tracks.item], self.weight[tracks.item] * tracks.weight)
+
+
+class Reprojection(Factor):
+    """f (eᵠ distort(x) + c − x̂) in pixels. Where the lens is known, φ, k1 and c are left out."""
+
+    @staticmethod
+    def residuals(at: Projection) -> Tensor:
+        seen = at.rays
+        if "focal" in at.parameters:
+            seen = at.parameters["focal"].exp() * Lens([*at.parameters["k1"]]).distort(seen)
+            seen = seen + at.parameters.get("centre", 0)
+        return at.tracks.focal * (seen - at.tracks.rays)
+
+    @staticmethod
+    def jacobians(at: Projection) -> dict[str, Tensor]:
+        x, focal = at.rays, at.tracks.focal
+        by_x, found = torch.eye(2, dtype=x.dtype, device=x.device)[..., None] * focal, {}
+        if "focal" in at.parameters:
+            lens, focal = Lens([*at.parameters["k1"]]), focal * at.parameters["focal"].exp()
+            found["focal"] = (focal * lens.distort(x))[:, None]
+            found["k1"] = (focal * x * squared_norm(x))[:, None]
+            found["centre"], by_x = by_x, focal[:, None] * lens.jacobian(x)
+        return found | {"y": torch.cat([by_x, -matvec(by_x, x)[:, None]], dim=1).div_(at.y[2])}
+
+
+class DepthPrior(Factor):
+    """z (eˢ / depth + β) − 1: the relative error of the given depth z.
+
+    Each frame has a scale s. Only inverse depth has the shift β.
+    """
+
+    @staticmethod
+    def residuals(at: Projection) -> Tensor:
+        nearness = at.parameters["scale"].exp() * at.inverse_depth + at.parameters.get("shift", 0)
+        return at.tracks.depth * nearness - (at.tracks.depth > 0).to(nearness)
+
+    @staticmethod
+    def jacobians(at: Projection) -> dict[str, Tensor]:
+        depth = (at.parameters["scale"].exp() * at.tracks.depth)[None]
+        by_y = torch.nn.functional.pad(-depth * at.inverse_depth / at.y[2], (0, 0, 2, 0))
+        by_scale, by_shift = depth * at.inverse_depth, at.tracks.depth[None, None]
+        return {"y": by_y, "range": depth / at.y[2], "scale": by_scale, "shift": by_shift}

@@ -1,1 +1,0 @@
-"""Correcting each frame's depth by descending through the layer."""

@@ -1,0 +1,141 @@
+"""From the evidence on one clip to the reasons for not trusting it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+# `python -m benchmarks.trust` measures what these limits let through, and what they refuse.
+MOST_REPROJECTION = 0.0015  # of the image's diagonal: 1.2 pixels at 640×480
+LEAST_EXPLAINED, LEAST_CUT, LEAST_AREA = 0.65, 0.5, 0.88
+MOST_SHIFT, MOST_STD = 0.04, 0.03  # of the path's radius
+MOST_ROTATION_STD_DEG = 1.5
+LEAST_LENS_GAIN, CLEAR_LENS_GAIN = 0.05, 0.1  # of the cost, if each frame's lens were free
+MOST_LENS_EFFECT = 0.01  # that gain, times the change of the path or of all the focal lengths
+CONTESTED = 0.85  # With less explained, a clear gain shows that outliers have pulled the poses.
+STRAIGHT = 0.05  # A path narrower than this share of its radius is a line.
+MOST_COHERENCE = 4.0  # Beyond it, uncertainty is put down to a misfit and not to weak geometry.
+LEAST_RADIUS = 0.02
+"""In typical depths. With depth, a shorter path is held to the precision of one this long."""
+
+
+def reasons_against(clip: dict[str, Any], lost: bool, short: bool, off: float) -> Iterator[str]:
+    if short:
+        yield (
+            "The focal length is below a tenth of the image's side, so the intrinsics seem to be "
+            "divided by its size. Give `intrinsics` in pixels."
+        )
+        return
+    reach = max(clip["radius"], LEAST_RADIUS if clip["measured"] else 1e-9)
+    symptoms = list(_misfits(clip))
+    stretch = clip["focal_std"].max() * clip["width"] / 2  # A straight path stays straight.
+    std = max(np.sqrt(np.mean(clip["position_std"] ** 2)), stretch)
+    if coherent := clip["coherence"] > MOST_COHERENCE:
+        std /= max(clip["explained"], 0.1) ** 2  # The worst of a misfit is among the outliers.
+    determined = std <= MOST_STD * reach and clip["position_std"].max() <= 4 * MOST_STD * reach
+    displaced = not clip["shift"] <= MOST_SHIFT * reach
+    if (determined or coherent) and displaced:
+        symptoms.append(
+            f"the matches put the cameras {clip['shift'] / reach:.0%} of the path's radius away"
+        )
+    low, high = np.percentile(clip["lens_step"][:, 0], [10, 90])
+    gain, change = clip["lens_gain"], max(clip["lens_shift"] / reach, low, -high)
+    lens_matters = gain > LEAST_LENS_GAIN and gain * change > MOST_LENS_EFFECT
+    if lost or symptoms or not determined:  # Something is wrong, so less evidence names the lens.
+        lens_matters |= gain > CLEAR_LENS_GAIN
+    if lens_matters and not symptoms:
+        symptoms.append("another lens fits the matches much better, and with other poses")
+    if coherent and not determined and not symptoms:
+        symptoms.append(
+            f"its errors follow a pattern, which may bend the path by {std / reach:.0%}"
+        )
+    straight = clip["width"] < STRAIGHT * clip["radius"] and clip["radius"] > LEAST_RADIUS
+    pulled = clip["explained"] < CONTESTED and gain > CLEAR_LENS_GAIN
+    if symptoms:
+        cause = _cause(clip, lens_matters, displaced, off)
+        yield f"The result does not fit the images: {', and '.join(symptoms)}. {cause}"
+    elif straight and gain > LEAST_LENS_GAIN:
+        yield (  # The poses have absorbed most of it, and one linear step does not undo that.
+            "The result does not fit the images: another lens for each frame fits better. The "
+            "path is straight, where a lens that zooms, or distorts as a fisheye does, passes for "
+            "a change of speed. Check `intrinsics`, or choose `frames` of one zoom."
+        )
+    elif not determined or not clip["rotation_std"].max() <= np.radians(MOST_ROTATION_STD_DEG):
+        yield _undetermined(clip, std / reach)
+    elif pulled or not clip["explained_area"] >= LEAST_AREA:
+        yield (
+            f"The poses explain only {clip['explained']:.0%} of the matches, in "
+            f"{clip['explained_area']:.0%} of the picture, and may follow something that moves. "
+            "Hide it with `masks`. If nothing moves, check `intrinsics`."
+        )
+    elif not clip["measured"] and clip["thickness"] < 0.005 and clip["width"] < STRAIGHT * reach:
+        yield (
+            "The matches lie on one plane and the camera moves along a line, which two different "
+            "motions explain equally well. Give depth, or film with more in view."
+        )
+    if clip["radius"] < 0.002 and clip["turn"] < 0.002 and clip["coverage"] < 0.45:
+        yield (
+            f"The camera seems to stand still, but the matches lie in only {clip['coverage']:.0%} "
+            "of the picture. If that is a bonnet, a rig or a caption, hide it with `masks`."
+        )
+
+
+def _misfits(clip: dict[str, Any]) -> Iterator[str]:
+    if not clip["reprojection_px"] <= MOST_REPROJECTION * clip["diagonal"]:
+        yield f"matches reproject {clip['reprojection_px']:.1f} pixels off"
+    if not clip["explained"] >= LEAST_EXPLAINED:
+        yield f"the poses explain only {clip['explained']:.0%} of the matches"
+    elif not clip["weakest_cut"] >= LEAST_CUT:
+        yield f"at one moment the poses explain only {clip['weakest_cut']:.0%} of the matches"
+
+
+def _cause(clip: dict[str, Any], lens_matters: bool, displaced: bool, off: float) -> str:
+    """The likeliest cause of a misfit, with its remedy."""
+    low, (focal, k1), high = np.percentile(clip["lens_step"], [10, 50, 90], axis=0)
+    if clip["measured"] and clip["depth_relief"] < 1e-3:
+        return "The depth is constant, as from a dead or untrained network. Check `depth`."
+    if off > 0.2:
+        return (
+            "The principal point is far from the centre, so the intrinsics may be for another "
+            "image size. Give `intrinsics` in these images' pixels."
+        )
+    if lens_matters and (high - low)[0] > max(0.04, abs(focal), abs(k1)):
+        return (
+            "The focal length seems to change, as when a lens zooms. Give `intrinsics` for each "
+            "frame, or choose `frames` of one zoom."
+        )
+    depth_is_off = clip["measured"] and clip["depth_error"] > 0.015
+    # Poses that wrong depth has displaced gain from any freedom, that of a lens too.
+    if lens_matters and not (depth_is_off and displaced and clip["lens_gain"] < 0.3):
+        return (
+            "The intrinsics seem wrong: the images show another focal length, or distortion as "
+            "of a fisheye. Calibrate the camera, and give that as `intrinsics`."
+        )
+    if depth_is_off:
+        return (
+            f"The depth is {clip['depth_error']:.0%} off what the images show. Check that it is z "
+            "along the optical axis, not the length of the ray, and registered to the images; and "
+            "let bundle adjustment correct it, if that was turned off. Wrong `intrinsics`, or "
+            "something that moves, can do the same."
+        )
+    return (
+        "Something that moves, repeated structure, blur, rolling shutter or wrong intrinsics can "
+        "do this. Hide what moves with `masks`, and check `intrinsics`."
+    )
+
+
+def _undetermined(clip: dict[str, Any], share: float) -> str:
+    if not clip["measured"] and clip["radius"] < LEAST_RADIUS:
+        return (
+            "There is no parallax: the camera stands still or only turns, so the rotations hold "
+            "but the positions are unknown. Give depth, or move the camera sideways."
+        )
+    cause = (
+        "Too few matches, or too little parallax, hold some frames. Add frames that overlap them."
+    )
+    if clip["focal_std"].max() > 0.03:
+        cause = "This motion does not tell the focal length. Give `intrinsics`."
+    return (
+        f"The images do not determine the poses: they are uncertain by {share:.0%} of the path's "
+        f"radius, and up to {np.degrees(clip['rotation_std'].max()):.1f}°. {cause}"
+    )
