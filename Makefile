@@ -38,5 +38,5 @@ $(OLDEST)/.dev: pyproject.toml
 	$(PYTHON) -m venv $(VENV_FLAGS) $(OLDEST)
 	$(PYTHON) .ci/oldest > $(OLDEST)/constraints.txt
 	$(OLDEST)/bin/pip install --no-compile -c $(OLDEST)/constraints.txt -e .
-	$(OLDEST)/bin/pip install --no-compile -c $(OLDEST)/constraints.txt evo hypothesis plyfile pytest
+	$(OLDEST)/bin/pip install --no-compile -c $(OLDEST)/constraints.txt evo hypothesis pillow-heif plyfile pytest
 	touch $@

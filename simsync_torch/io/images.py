@@ -21,7 +21,7 @@ from PIL import (
 )
 
 from simsync_torch.errors import SimSyncError
-from simsync_torch.io import hdr, limits
+from simsync_torch.io import limits
 from simsync_torch.io.exif import focal_length
 from simsync_torch.io.orientation import Header, Orientation, Size
 from simsync_torch.scene.recording import Frame, FrameError
@@ -68,7 +68,7 @@ def read_header(path: Path) -> Header:
     """The size, orientation and focal length of an image, without decoding it."""
     with _open(path) as image:
         exif, orientation = _exif(image), _orientation(image)
-        stored = orientation.turn_size(image.size) if image.format == "HEIF" else image.size
+        stored = image.size
         if isinstance(image, TiffImagePlugin.TiffImageFile):  # Whose size is already upright.
             stored = exif[ExifTags.Base.ImageWidth], exif[ExifTags.Base.ImageLength]
         focal, xmp = focal_length(exif, stored), image.info.get("xmp")
@@ -114,9 +114,6 @@ def read_samples(path: Path) -> tuple[NDArray[Any], bool]:
             samples = np.array(image)
         else:
             samples = np.array(image.convert("RGBA"))[..., :3]
-        profile = image.info.get("nclx_profile", {})
-        if (curve := profile.get("transfer_characteristics")) in hdr.CURVES and samples.ndim == 3:
-            samples = hdr.tone_map(samples * np.uint16(257), curve, profile["color_primaries"])
         return _upright(samples, image, orientation), bool(orientation)
 
 
@@ -159,21 +156,21 @@ def _open(path: Path) -> Iterator[ImageFile.ImageFile]:
 
 def _decoder(start: bytes) -> type[ImageFile.ImageFile] | None:
     if start[4:8] == b"ftyp":
-        from pillow_heif import HeifImageFile
+        from simsync_torch.io.heic import HeicImageFile
 
-        return HeifImageFile
+        return HeicImageFile
     return next((decoder for magic, decoder in _DECODERS.items() if start.startswith(magic)), None)
 
 
 def _orientation(image: Image.Image) -> Orientation:
-    if image.format == "HEIF":  # Whose decoder has reset the tag.
-        return Orientation.from_exif(image.info.get("original_orientation"))
+    if image.format == "HEIF":
+        return image.orientation  # type: ignore[attr-defined]
     return Orientation.from_exif(_exif(image).get(ExifTags.Base.Orientation))
 
 
 def _upright(decoded: NDArray[Any], image: Image.Image, orientation: Orientation) -> NDArray[Any]:
-    """TIFF and HEIF are turned as they are decoded."""
-    return (Orientation() if image.format in ("TIFF", "HEIF") else orientation).turn_array(decoded)
+    """TIFF is turned as it is decoded."""
+    return (Orientation() if image.format == "TIFF" else orientation).turn_array(decoded)
 
 
 def _exif(image: Image.Image) -> Image.Exif:

@@ -1,16 +1,20 @@
 """Phones' and cameras' files: HEIC, EXR, anamorphic and HDR video, and panoramas."""
 
+from contextlib import suppress
 from fractions import Fraction
 
 import cv2
 import numpy as np
 import OpenEXR
+import pillow_heif
 import pytest
+from PIL import ExifTags, Image, ImageOps
 
 from simsync_torch.datasets.opening import open_recording
 from simsync_torch.errors import SimSyncError
 from simsync_torch.io import limits
 from simsync_torch.io.depth.arrays import read_array
+from simsync_torch.io.images import read_alpha, read_header, read_samples
 from simsync_torch.scene.recording import FrameError
 from support.inputs import HEIGHT, WIDTH, K, picture, save, slanted_plane, write_images
 from support.media import write_heic, write_video
@@ -30,6 +34,48 @@ def test_heic_is_read_upright(tmp_path, turns):
     recording = open_recording(tmp_path, intrinsics=K)
     assert difference(recording.image(0), np.rot90(RGB, turns)) < 4
     assert recording.frames[0].camera.fx == (61 if turns else 60)
+
+
+@pytest.mark.parametrize("tag", range(1, 9))
+@pytest.mark.parametrize("tile_size", [0, 64])
+def test_libheifs_tiles_turns_mirrors_alpha_and_exif_are_read(tmp_path, tag, tile_size):
+    image = Image.fromarray(RGB).resize((151, 101))  # Odd, so it is padded and then cropped.
+    image.putalpha(Image.fromarray(np.tri(101, 151, dtype=np.uint8) * 255))
+    exif = image.getexif()
+    exif[ExifTags.Base.Orientation] = tag
+    exif.get_ifd(ExifTags.IFD.Exif)[ExifTags.Base.FocalLengthIn35mmFilm] = 26
+    stored = pillow_heif.from_bytes("RGBA", image.size, image.tobytes())
+    stored.save(path := tmp_path / "a.heic", quality=90, exif=exif.tobytes(), tile_size=tile_size)
+
+    upright = np.array(ImageOps.exif_transpose(image))
+    assert difference(read_samples(path)[0], upright[..., :3]) < 3
+    assert np.array_equal(read_alpha(path), upright[..., 3] > 0)
+    header = read_header(path)
+    assert header.stored_size == (151, 101)
+    assert header.focal_length == pytest.approx(26 / 43.27 * np.hypot(151, 101), rel=1e-3)
+
+
+def test_heic_in_hdr_is_tone_mapped(tmp_path):
+    grey = np.full((64, 64, 3), 0.508 * 65535, np.uint16)  # 100 nits in PQ: half of diffuse white.
+    pillow_heif.from_bytes("RGB;16", (64, 64), grey.tobytes()).save(
+        tmp_path / "a.hif", transfer_characteristics=16, color_primaries=9, matrix_coefficients=9
+    )
+    assert difference(read_samples(tmp_path / "a.hif")[0], 255 * (100 / 203) ** (1 / 2.2)) < 3
+
+
+def test_damage_anywhere_in_a_heic_file_costs_only_that_frame(tmp_path):
+    content = write_heic(path := tmp_path / "a.heic", RGB).read_bytes()
+    for end in range(0, len(content), len(content) // 20):
+        path.write_bytes(content[:end])
+        with pytest.raises(FrameError, match=r"a\.heic is"):
+            read_samples(path)
+    for place in range(0, content.index(b"mdat"), 3):
+        path.write_bytes(content[:place] + b"\xff" + content[place + 1 :])
+        with suppress(SimSyncError):
+            assert read_samples(path)[0].shape == (*read_header(path).size[::-1], 3)
+    path.write_bytes(content.replace(b"hvc1", b"av01"))
+    with pytest.raises(FrameError, match="not a photo coded as HEVC"):
+        read_header(path)
 
 
 def test_a_photo_that_is_there_as_heic_and_jpeg_counts_once(tmp_path):
