@@ -187,6 +187,7 @@ def test_every_flag_of_run_is_one_of_batch(capsys):
         ('# Monday\r\n"v\\a b.mp4"\r\n\r\n v/é,#1.mp4  # dark\r\nv/lost.mp4\r\n', "utf-16"),
         ("My clips\nid;File name\n1;v/a b.mp4\n;\n2;v/é,#1.mp4\n3;v/lost.mp4\n", "cp1252"),
         ('input,folder\n"v/a b.mp4",a\n"v/é,#1.mp4",b\n"v/lost.mp4",c\n', "utf-8-sig"),
+        ("input;frames\nv/a b.mp4;8\nv/é,#1.mp4;8\nv/lost.mp4;\nTotal;16\n", "utf-8"),
     ],
 )
 def test_a_list_is_read_however_it_was_saved(text, encoding):

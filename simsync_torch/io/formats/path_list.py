@@ -10,6 +10,7 @@ from simsync_torch.io.decoding import read_text, spellings
 from simsync_torch.io.names import exists
 
 _HEADING = re.compile(r"(input|path|file|video|recording|source)s?([ _]?(path|name|file)s?)?", re.I)
+_FOOTING = re.compile(r"(grand |sub-?)?(total|sum)s?( \(.*\))?:?", re.I)
 _SEPARATORS = "\t", ";", ","
 _QUOTES = "\"'“”‘’"
 
@@ -18,7 +19,7 @@ def read_path_list(path: Path) -> list[str]:
     """The paths, from the current folder or else from the list's. One that is missing is kept.
 
     A name may hold any character, so the disk decides: a line is a path if there is such a file,
-    and only otherwise a comment, a header or a row of several cells.
+    and only otherwise a comment, a header, a table's total or a row of several cells.
     """
     paths: list[str] = []
     column, any_found = None, False
@@ -39,6 +40,8 @@ def read_path_list(path: Path) -> list[str]:
         elif heading is not None:
             column = heading
             paths = [name for name in paths if Path(name).suffix or "/" in name]  # Not titles.
+        elif column is not None and _FOOTING.fullmatch(cells[0]):
+            continue
         elif column is None or column >= len(cells):
             paths.append(text.rstrip("".join(_SEPARATORS)).strip(_QUOTES))
         elif cells[column]:
