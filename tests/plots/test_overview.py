@@ -3,11 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from scipy.spatial.transform import Rotation
 
 import simsync_torch as ss
 from simsync_torch.plots import overview, style
 from simsync_torch.plots.render import opening_view
 from simsync_torch.plots.scene import draw_plan
+from simsync_torch.plots.views import level_axes
 from simsync_torch.surface.cloud import scene_cloud
 from simsync_torch.surface.points import Cloud
 from simsync_torch.synthetic.files import write_room
@@ -81,3 +83,13 @@ def test_the_opening_view_stays_on_this_side_of_the_wall_behind_the_camera():
     poses, fields = np.eye(4)[None], np.full((1, 2), 0.5)
     assert opening_view(poses, fields, ahead)[1].pose[2, 3] < -1
     assert -0.5 < opening_view(poses, fields, walls)[1].pose[2, 3] < 0
+
+
+@pytest.mark.parametrize(
+    ("pitch", "headings"), [(0, [0]), (20, range(0, 360, 30)), (90, [0, 0, 180, 180, 0, 0])]
+)
+def test_down_is_found_for_a_drive_a_room_and_a_drones_survey(pitch, headings):
+    poses = np.tile(np.eye(4), (len(headings), 1, 1))
+    angles = [(heading, -pitch) for heading in headings]
+    poses[:, :3, :3] = Rotation.from_euler("YX", angles, degrees=True).as_matrix()
+    assert level_axes(poses)[1] == pytest.approx([0, 1, 0], abs=1e-6)
