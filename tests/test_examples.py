@@ -47,3 +47,12 @@ def test_fine_tuning_lowers_both_losses_and_saves_a_network_that_loads(run):
 def test_a_model_of_ones_own_learns_its_weights_through_the_layer(run):
     losses = series("pose loss", run("own_model.py"))
     assert losses[-1] < 0.3 * losses[0]
+
+
+def test_a_network_of_ones_own_goes_from_a_loop_to_a_cloud_and_onnx(run):
+    printed = run("own_network.py", "--steps", "11")
+    assert series("loss", printed)[-1] < 0.8 * series("loss", printed)[0]
+    assert series("Solved", printed) == 7
+    assert series("cloud of", printed) > 1000
+    assert series("differs by", printed) < 1e-4
+    assert ss.load_depth("depth.pt2")(torch.rand(1, 3, 144, 192))["depth"].isfinite().all()

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from simsync_torch.errors import SimSyncError, check_choice
 from simsync_torch.model.clips import PerClip, pad_clips
+from simsync_torch.sync.solution import Solution
 
 Reduction = Literal["mean", "sum", "none"]
 
@@ -16,8 +17,8 @@ _SMOOTHING = 1e-4
 """Errors below this count quadratically, so that round-off has no gradient to speak of."""
 
 
-def centred_reference(true_poses: PerClip, poses: Tensor) -> tuple[Tensor, Tensor]:
-    """A reference [..., N, 4, 4] about its own centre, on the device and in the type of `poses`.
+def centred_reference(true_poses: PerClip, solution: Solution) -> tuple[Tensor, Tensor]:
+    """A reference [..., N, 4, 4] about its own centre, on the device and in the type of a solution.
 
     It is centred where it is, and only then cast and moved: float32 cannot hold a map's
     coordinates, and not every device has float64.
@@ -25,6 +26,7 @@ def centred_reference(true_poses: PerClip, poses: Tensor) -> tuple[Tensor, Tenso
     Returns:
         The poses, NaN where there is none; and [...] the round-off that their positions carry.
     """
+    poses = solution.poses
     true_poses = as_batch("true_poses", true_poses, poses.shape[-3], torch.nan)
     if true_poses.shape != poses.shape:
         raise SimSyncError(
@@ -33,8 +35,11 @@ def centred_reference(true_poses: PerClip, poses: Tensor) -> tuple[Tensor, Tenso
         )
     precision = torch.finfo(true_poses.dtype).eps if true_poses.is_floating_point() else 0
     true_poses = true_poses.to(torch.promote_types(true_poses.dtype, torch.float32))
-    known = true_poses.isfinite().flatten(-2).all(-1)[..., None, None]
-    true_poses = true_poses.where(known, torch.nan)
+    known = true_poses.isfinite().flatten(-2).all(-1)
+    if (inputs := getattr(solution, "_inputs", None)) is not None:  # Padding may hold anything.
+        frames = torch.arange(known.shape[-1], device=known.device)
+        known = known & (frames < inputs.num_frames.to(known.device)[..., None])
+    true_poses = true_poses.where(known[..., None, None], torch.nan)
     positions = true_poses[..., :3, 3].detach()
     origin = torch.nn.functional.pad(positions.nanmean(-2)[..., None, :, None], (3, 0, 0, 1))
     round_off = precision * positions.nan_to_num().abs().amax((-2, -1))

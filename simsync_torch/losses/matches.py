@@ -56,7 +56,7 @@ def triangulation_loss(
     if estimate.given_depth_i is None or estimate.given_depth_j is None:
         raise SimSyncError("estimate has no `given_depth_i`. Compute it again with SimSync.")
     if true_poses is not None:
-        poses, _ = centred_reference(true_poses, estimate.poses)
+        poses, _ = centred_reference(true_poses, estimate)
     elif estimate.adjusted is not None:
         posed = estimate.solved & estimate.adjusted[..., None]
         poses = estimate.poses.where(posed[..., None, None], torch.nan)

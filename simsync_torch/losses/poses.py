@@ -64,7 +64,7 @@ def pose_loss(
     check_argument("metric", metric, bool)
     check_number("rotation_weight", rotation_weight)
     poses = solution.poses
-    true_poses, round_off = centred_reference(true_poses, poses)
+    true_poses, round_off = centred_reference(true_poses, solution)
 
     with full_precision(poses.device):
         known = solution.solved & true_poses.isfinite().flatten(-2).all(-1)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from simsync_torch.annotations import check_argument
 from simsync_torch.errors import SimSyncError
 from simsync_torch.matching.descriptors import Indices
 
@@ -51,6 +52,8 @@ def check_images(images: Tensor, num_frames: int | Sequence[int] | Tensor | None
             "Pass RGB frames, channels first: [N, 3, H, W] or [B, N, 3, H, W]."
         )
     clips, length = len(images) if images.ndim == 5 else 1, images.shape[-4]
+    if not isinstance(num_frames, np.ndarray):
+        check_argument("num_frames", num_frames, int | Sequence[int | Tensor] | Tensor | None)
     given = length if num_frames is None else num_frames
     lengths = np.asarray(given.tolist() if isinstance(given, Tensor) else given)
     if (

@@ -5,6 +5,7 @@ from typing import Protocol, runtime_checkable
 
 from torch import Tensor
 
+from simsync_torch.annotations import check_argument
 from simsync_torch.errors import SimSyncError
 
 
@@ -31,6 +32,8 @@ class Features:
                 f"keypoints and descriptors must be tensors, not {type(keypoints).__name__} and "
                 f"{type(descriptors).__name__}. Convert arrays with torch.from_numpy."
             )
+        check_argument("image_size", self.image_size, tuple[int, int] | None)
+        check_argument("embeddings", self.embeddings, Tensor | None)
         if descriptors.ndim != 2 or keypoints.shape != (len(descriptors), 2):
             raise SimSyncError(
                 f"keypoints has shape {list(keypoints.shape)} and descriptors "
@@ -48,6 +51,12 @@ class Features:
             if isinstance(part, Tensor) and part.shape[:1] == kept.shape
         }
         return replace(self, **rows)  # type: ignore[arg-type]
+
+
+def check_pair(a: Features, b: Features) -> None:
+    """Refuse anything but what `detect` returns."""
+    check_argument("a", a, Features)
+    check_argument("b", b, Features)
 
 
 @runtime_checkable

@@ -11,6 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from simsync_torch.annotations import check_argument, check_arguments
 from simsync_torch.errors import SimSyncError, check_count
 from simsync_torch.matching.checks import check_image, check_images, check_masks, check_matches
 from simsync_torch.matching.descriptors import Indices, as_floats
@@ -67,6 +68,7 @@ class FrameMatcher:
             graph if isinstance(graph, str) and graph in GRAPH_NAMES else check_pairs(graph)
         )
         self._max_matches = check_count("max_matches", max_matches, 3)
+        check_arguments(FrameMatcher.__init__, {"verify": verify, "scene_only": scene_only})
         self._verify, self._scene_only = bool(verify), bool(scene_only)
         self._rank_by = rank_by
         self._embed = None if rank_by is None else Embedder(rank_by)
@@ -120,6 +122,7 @@ class FrameMatcher:
     def detect(self, image: Tensor, mask: Tensor | None = None) -> Features:
         """Find the features of one RGB image [3, H, W]. Safe to call from several threads."""
         check_image(image)
+        check_argument("mask", mask, Tensor | None)
         return self._detect(image) if mask is None else detect_masked(self._detect, image, mask)
 
     def _detect(self, image: Tensor) -> Features:
@@ -140,6 +143,7 @@ class FrameMatcher:
         Returns:
             `edges` [E, 2], and `indices` [E, K, 2] into the two frames' keypoints, -1 for padding.
         """
+        check_arguments(FrameMatcher.link, locals())
         return self._link(features, progress or silent, len(features))
 
     def _link(self, features: Sequence[Features], progress: Progress, padded_length: int) -> Links:

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import torch
 from torch import nn
 
+from simsync_torch.annotations import check_argument
 from simsync_torch.errors import SimSyncError
 
 
@@ -43,6 +44,7 @@ def download(build: Callable[[], nn.Module], what: str, remedy: str) -> FrozenNe
 
 def check_device(device: torch.device | str) -> torch.device:
     """Return the device, if this machine has it."""
+    check_argument("device", device, torch.device | str | int)
     try:
         return torch.empty(0, device=device).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from simsync_torch.errors import check_count
 from simsync_torch.matching.checks import check_fraction
-from simsync_torch.matching.features import Features
+from simsync_torch.matching.features import Features, check_pair
 from simsync_torch.matching.frozen import FrozenNetwork, check_device
 from simsync_torch.matching.resizing import SMALLEST_SIDE, detect_resized
 
@@ -60,6 +60,7 @@ class KorniaSiftMatcher:
         """Return [M, 2] indices into `a` and `b`, the least ambiguous match first."""
         from kornia.feature import match_smnn
 
+        check_pair(a, b)
         device = a.descriptors.device
         with torch.autocast(device.type, enabled=False), device:
             ratios, indices = match_smnn(a.descriptors.float(), b.descriptors.float(), self._ratio)

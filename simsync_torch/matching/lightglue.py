@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from simsync_torch.errors import check_count
-from simsync_torch.matching.features import Features
+from simsync_torch.matching.features import Features, check_pair
 from simsync_torch.matching.frozen import check_device, download
 from simsync_torch.matching.resizing import SMALLEST_SIDE, detect_resized
 
@@ -51,6 +51,7 @@ class DiskLightGlueMatcher:
 
     def match(self, a: Features, b: Features) -> Tensor:
         """Return [M, 2] indices into `a` and `b`, the most confident match first."""
+        check_pair(a, b)
         if not (len(a) and len(b)):
             return a.keypoints.new_zeros(0, 2, dtype=torch.long)
         with self._glue.on(a.keypoints.device) as glue:

@@ -12,7 +12,7 @@ from torch import Tensor
 from simsync_torch.errors import check_count
 from simsync_torch.matching.checks import check_fraction, check_image
 from simsync_torch.matching.descriptors import Floats, Indices, as_floats, mutual_matches, unit_rows
-from simsync_torch.matching.features import Features
+from simsync_torch.matching.features import Features, check_pair
 from simsync_torch.matching.resizing import fit_within, rescale_pixels
 from simsync_torch.workers import keep_heap_warm
 
@@ -82,6 +82,7 @@ class SiftMatcher:
 
     def match(self, a: Features, b: Features) -> Tensor:
         """Return [M, 2] indices into `a` and `b`, the least ambiguous match first."""
+        check_pair(a, b)
         unit_a, unit_b = (unit_rows(as_floats(features.descriptors)) for features in (a, b))
         return torch.from_numpy(mutual_matches(unit_a, unit_b, self.ratio))
 

@@ -6,10 +6,11 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
+from simsync_torch.annotations import check_argument
 from simsync_torch.errors import check_count
 from simsync_torch.matching.checks import check_fraction
 from simsync_torch.matching.descriptors import as_floats, mutual_matches, unit_rows
-from simsync_torch.matching.features import Features
+from simsync_torch.matching.features import Features, check_pair
 from simsync_torch.matching.frozen import check_device, download
 from simsync_torch.matching.resizing import SMALLEST_SIDE, detect_resized
 
@@ -36,6 +37,7 @@ class XFeatMatcher:
     ) -> None:
         from kornia.feature import XFeat
 
+        check_argument("weights", weights, str | None)
         self._weights, self._ratio = weights, check_fraction("ratio", ratio)
         self._max_features = check_count("max_features", max_features, 1)
         self._max_size = check_count("max_size", max_size, SMALLEST_SIDE)
@@ -70,5 +72,6 @@ class XFeatMatcher:
 
     def match(self, a: Features, b: Features) -> Tensor:
         """Return [M, 2] indices into `a` and `b`, the least ambiguous match first."""
+        check_pair(a, b)
         unit_a, unit_b = (unit_rows(as_floats(features.descriptors)) for features in (a, b))
         return torch.from_numpy(mutual_matches(unit_a, unit_b, self._ratio))

@@ -1,6 +1,6 @@
 """What the model returns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -52,6 +52,7 @@ class Estimate(Solution):
         distortion: [..., N] the radial distortion k1, if the intrinsics were estimated.
         adjusted: [...] with `adjust`: false for a clip where it failed, and the poses are the
             layer's from the given depth.
+        extras: the network's further outputs by name, each [..., N, ...] and 0 for padding.
     """
 
     depth: Tensor
@@ -65,6 +66,7 @@ class Estimate(Solution):
     given_depth_j: Tensor | None = None
     distortion: Tensor | None = None
     adjusted: Tensor | None = None
+    extras: dict[str, Any] = field(default_factory=dict)
     _inputs: Inputs | None = None
     _unadjusted: "Estimate | None" = None
 
@@ -88,7 +90,7 @@ class Estimate(Solution):
     @property
     def _shared(self) -> dict[str, Any]:
         """What both solves have in common is kept once."""
-        names = "matches", "confidence", "given_depth_i", "given_depth_j", "_inputs"
+        names = "matches", "confidence", "given_depth_i", "given_depth_j", "extras", "_inputs"
         return {name: getattr(self, name) for name in names}
 
     def _scene(self) -> Scene:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map, tree_map_only
 
+from simsync_torch.depth.kinds import DepthKind
 from simsync_torch.depth.wrappers import declared_kind as declared_kind
 from simsync_torch.depth.wrappers import named_outputs
 from simsync_torch.errors import SimSyncError
@@ -14,6 +15,7 @@ from simsync_torch.model.arguments import batch_maps, present
 Outputs = dict[str, Any]
 """A network's "depth", perhaps its "confidence", and its further outputs: tensors, or nests of
 them. Each tensor starts with the axes of the frames."""
+FARTHEST = 1e9
 NOT_FINITE = (
     "The depth network returned NaN or infinity. Such pixels have no depth and give no loss, and "
     "weights whose gradient they spoil get a gradient of 0. If it has diverged, lower its "
@@ -90,9 +92,22 @@ def as_clips(outputs: Outputs, lengths: list[int], longest: int) -> Outputs:
     }
 
 
-def not_finite(maps: Tensor) -> Tensor:
-    """[B] whether the maps [B, N, h, w] of a clip hold NaN or infinity."""
-    return ~maps.detach().isfinite().flatten(1).all(1)
+def is_absurd(depth: Tensor) -> Tensor:
+    """Where z is positive, but in no unit of length: the solvers' powers of it leave float32."""
+    depth = depth.detach()
+    return (depth > FARTHEST) | (depth > 0) & (depth < 1 / FARTHEST)
+
+
+def network_faults(
+    maps: Tensor, confidence: Tensor | None, kind: DepthKind | None
+) -> dict[str, Tensor]:
+    """By cause, [B] whether a network's maps [B, N, h, w] of a clip show it."""
+    finite = maps.isfinite().flatten(1).all(1)
+    if confidence is not None:
+        finite = finite & confidence.isfinite().flatten(1).all(1)
+    if kind == "inverse":  # Any finite value is one, and `to_depth` takes its unit away.
+        return {"nan": ~finite}
+    return {"nan": ~finite, "diverged": finite & is_absurd(maps).flatten(1).any(1)}
 
 
 def shield_weights(network: nn.Module, maps: Tensor) -> None:

@@ -1,14 +1,15 @@
 """SimSync: images in; poses, a certificate and gradients out. It only wires the stages."""
 
-import numbers
 import os
 import warnings
 from collections.abc import Sequence
-from typing import TypeVar
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from simsync_torch.annotations import check_argument
 from simsync_torch.depth.kinds import DepthKind, check_kind, to_depth
 from simsync_torch.depth.load import load_depth
 from simsync_torch.eager import eager
@@ -16,7 +17,7 @@ from simsync_torch.errors import SimSyncError, SimSyncWarning, check_choice, che
 from simsync_torch.geometry.lifting import drop_cap, drop_farthest
 from simsync_torch.geometry.masks import resize_masks
 from simsync_torch.matching.batch_matcher import BatchMatcher
-from simsync_torch.matching.checks import check_images, check_masks
+from simsync_torch.matching.checks import check_masks
 from simsync_torch.matching.exact import align_matches, match_exactly
 from simsync_torch.matching.frame_matcher import FrameMatcher
 from simsync_torch.matching.matches import Matches
@@ -26,8 +27,16 @@ from simsync_torch.model.arguments import (
     batch_matches,
     usual_intrinsics,
 )
+from simsync_torch.model.clips import Clips, Lengths, PerClip, read_clips
 from simsync_torch.model.estimate import Estimate, assemble, unbatch
-from simsync_torch.model.network import declared_kind, predict_maps
+from simsync_torch.model.network import (
+    Outputs,
+    declared_kind,
+    is_absurd,
+    network_faults,
+    predict_clips,
+    shield_weights,
+)
 from simsync_torch.model.sampling import sample_matches
 from simsync_torch.model.warnings import warn_once
 from simsync_torch.robust.filter import METHODS, Method, OutlierFilter
@@ -37,7 +46,6 @@ from simsync_torch.stages.stage import solve
 from simsync_torch.sync.layer import SyncLayer
 from simsync_torch.sync.solve import check_size
 
-Lengths = int | Sequence[int] | Tensor | None
 T = TypeVar("T")
 NO_DEPTH = "none"
 
@@ -47,7 +55,7 @@ class SimSync(nn.Module):
 
     Args:
         depth: a module from images [M, 3, H, W] in [0, 1] to maps [M, h, w] or [M, 1, h, w], or to
-            a dict of "depth" and "confidence"; or a name for `load_depth`.
+            a dict of "depth", "confidence" and anything else; or a name for `load_depth`.
             Without one, a call brings its own depth maps. With "none" or with `adjust`, a call
             that has none gets its depth from pairs of views.
         layer: `SyncLayer()` by default.
@@ -89,14 +97,19 @@ class SimSync(nn.Module):
         self.robust = _stage("robust", robust, OutlierFilter)
         self.refine = None if refine is None else check_count("refine", refine, 0)
         self.chunk_size = check_count("chunk_size", chunk_size, 1)
-        if not isinstance(drop_farthest, numbers.Real) or not 0 <= drop_farthest < 1:
+        check_argument("adjust", adjust, bool)
+        check_argument("drop_farthest", drop_farthest, float)
+        if not 0 <= drop_farthest < 1:
             raise SimSyncError(f"drop_farthest is {drop_farthest!r}. Give a share in [0, 1).")
         self.drop_farthest: float = float(drop_farthest)
 
         self._kind_is_given: bool = depth_kind is not None
         self.depth_kind: DepthKind = check_kind("metric" if depth_kind is None else depth_kind)
         self.network: nn.Module | None = None
-        self.adjust, self._needs_depth = bool(adjust), depth != NO_DEPTH
+        self.adjust, self._needs_depth = (
+            bool(adjust),
+            not isinstance(depth, str) or depth != NO_DEPTH,
+        )
         if depth is not None and self._needs_depth:
             self._set_network(depth)
 
@@ -114,12 +127,18 @@ class SimSync(nn.Module):
 
     @eager
     def match(
-        self, images: Tensor, num_frames: Lengths = None, *, masks: Tensor | None = None
+        self, images: PerClip, num_frames: Lengths = None, *, masks: PerClip | None = None
     ) -> Matches:
         """Match a clip or a batch of clips once, to pass to any number of calls.
 
         With `adjust`, the keypoints are then aligned on the images, as `reconstruct` does.
         """
+        check_argument("images", images, PerClip)
+        return self._match(read_clips(images, num_frames, masks=masks))
+
+    def _match(self, clips: Clips) -> Matches:
+        images, masks = clips.images, clips.masks
+        num_frames = clips.lengths if images.ndim == 5 else clips.lengths[0]
         if not isinstance(self.matcher, FrameMatcher | BatchMatcher):
             return self.matcher(images, num_frames)
         if self.adjust and self.matcher is self._default_matcher:
@@ -129,19 +148,23 @@ class SimSync(nn.Module):
 
     def forward(
         self,
-        images: Tensor,
-        intrinsics: Tensor | None = None,
-        matches: Matches | None = None,
-        depth: Tensor | None = None,
+        images: PerClip | None = None,
+        intrinsics: PerClip | None = None,
+        matches: Matches | Sequence[Matches] | None = None,
+        depth: PerClip | None = None,
         num_frames: Lengths = None,
         *,
-        masks: Tensor | None = None,
-        confidence: Tensor | None = None,
+        masks: PerClip | None = None,
+        confidence: PerClip | None = None,
+        image_size: tuple[int, int] | None = None,
     ) -> Estimate:
         """Estimate the poses of a clip, or of each clip of a batch.
 
+        A batch may also be a list with an entry for each clip, of any lengths.
+
         Args:
-            images: [..., N, 3, H, W] RGB, uint8 or float in [0, 1].
+            images: [..., N, 3, H, W] RGB, uint8 or float in [0, 1]. With `matches` and `depth`
+                they may be None.
             intrinsics: broadcasts against [..., N, 3, 3], in the images' pixels. With `adjust` it
                 may be None: each clip's focal length and radial distortion are then estimated.
             matches: from `match` or from elsewhere. By default they are computed now.
@@ -151,88 +174,82 @@ class SimSync(nn.Module):
             masks: [..., N, h, w] bool or in [0, 1], 0 where nothing may be used.
             confidence: [..., N, h, w] > 0, in place of the network's. A match's weight is
                 multiplied by 1 / (1/cᵢ + 1/cⱼ).
+            image_size: without images, their height and width, unless the maps have that size.
         """
-        lengths = self._check(images, num_frames)
-        maps, kind = None, None
-        if depth is None and (self.network is not None or (self._needs_depth and not self.adjust)):
-            (maps, predicted), kind = self._predict(images), self.depth_kind
-            confidence = predicted if confidence is None else confidence
-        elif depth is not None:
-            maps = batch_maps("depth", depth, images.shape[:-3]).to(images.device)
-            kind = self.depth_kind
-            if kind == "inverse" and not self._kind_is_given:
-                kind = "relative"  # That was said of the network, not of these maps.
-        return self._estimate(images, intrinsics, matches, maps, kind, lengths, masks, confidence)
-
-    @eager
-    def _check(self, images: Tensor, num_frames: Lengths) -> list[int]:
-        lengths = list(check_images(images, num_frames))
-        check_size(self.layer.solver, images.shape[-4])
-        return lengths
-
-    def _predict(self, images: Tensor) -> tuple[Tensor, Tensor | None]:
+        maps = {"depth": depth, "masks": masks, "confidence": confidence}
+        clips = self._read(
+            images, num_frames, image_size, intrinsics=intrinsics, matches=matches, **maps
+        )
+        if depth is not None or (self.network is None and (self.adjust or not self._needs_depth)):
+            return self._estimate(clips, None)
         if self.network is None:
             raise SimSyncError(
                 "There is no depth: this SimSync has no network, and the call has no depth maps. "
                 'Build it as SimSync(depth="hf:ID" or a module), or pass depth= to the call.'
             )
-        maps, confidence = predict_maps(self.network, images.flatten(0, -4), self.chunk_size)
-        if confidence is not None:
-            confidence = confidence.unflatten(0, images.shape[:-3])
-        return maps.unflatten(0, images.shape[:-3]), confidence
+        outputs = predict_clips(self.network, clips.images, clips.lengths, self.chunk_size)
+        return self._estimate(clips, outputs)
 
     @eager
-    def _estimate(
-        self,
-        images: Tensor,
-        intrinsics: Tensor | None,
-        matches: Matches | None,
-        maps: Tensor | None,
-        kind: DepthKind | None,
-        lengths: list[int],
-        masks: Tensor | None,
-        confidence: Tensor | None,
-    ) -> Estimate:
-        if maps is None:
-            exact = isinstance(matches, Matches) and matches.keypoints_i.dtype == torch.float64
-            dtype = torch.float64 if exact else torch.float32
-            maps = images.new_zeros(*images.shape[:-3], 1, 1, dtype=dtype)
-        size, known = (images.shape[-1], images.shape[-2]), intrinsics is not None
-        if self.adjust and not known:
-            intrinsics = usual_intrinsics(*size)
-        cameras = batch_intrinsics(
-            intrinsics, images, torch.promote_types(maps.dtype, torch.float32)
-        )
-        if matches is None:
-            matches = self.match(images, lengths if images.ndim == 5 else lengths[0], masks=masks)
+    def _read(self, *arguments: Any, **keywords: Any) -> Clips:
+        clips = read_clips(*arguments, **keywords)
+        check_size(self.layer.solver, clips.images.shape[-4])
+        return clips
+
+    @eager
+    def _estimate(self, clips: Clips, outputs: Outputs | None) -> Estimate:
+        """Solve on what the network returned, or else on what the call brought."""
+        images, lengths, extras = clips.images, clips.lengths, dict(outputs or {})
+        given, predicted = extras.pop("depth", clips.depth), extras.pop("confidence", None)
+        confidence = predicted if clips.confidence is None else clips.confidence
+        kind = None if given is None else self.depth_kind
+        if kind == "inverse" and outputs is None and not self._kind_is_given:
+            kind = "relative"  # That was said of the network, not of these maps.
+        maps = _no_depth(clips) if given is None else _batched("depth", given, images)
+        confidence = None if confidence is None else _batched("confidence", confidence, images)
+        size, known = (images.shape[-1], images.shape[-2]), clips.intrinsics is not None
+        intrinsics = usual_intrinsics(*size) if self.adjust and not known else clips.intrinsics
+        dtype = torch.promote_types(maps.dtype, torch.float32)
+        cameras = batch_intrinsics(intrinsics, images, dtype, lengths)
+        matches = self._match(clips) if clips.matches is None else clips.matches
         batch = batch_matches(matches, images, lengths)
-        if confidence is not None:
-            confidence = batch_maps("confidence", confidence, images.shape[:-3]).to(images.device)
-            confidence = confidence.reshape(len(lengths), -1, *confidence.shape[-2:])
 
         with torch.autocast(images.device.type, enabled=False):
-            maps = maps.reshape(-1, *maps.shape[-3:])
-            if masks is not None:
+            faults = {} if outputs is None else network_faults(maps, confidence, kind)
+            if (masks := clips.masks) is not None:
                 masks = check_masks(masks, images.shape[:-3]).to(images.device)
-                maps = maps.where(
-                    resize_masks(masks, maps.shape[-2:]), torch.nan if kind == "inverse" else 0
-                )
+                hole = torch.nan if kind == "inverse" else 0
+                maps = maps.where(resize_masks(masks, maps.shape[-2:]), hole)
             depth = self._to_depth(maps, kind)
             matched = sample_matches(batch, depth, confidence, masks, cameras, size, lengths)
             groups = None if known else batch.edges.new_zeros(cameras.shape[:2])
-            stages = Plan(
-                self.layer, self.robust, kind, self.refine, self.adjust, not known
-            ).stages()
-            scene = solve(Scene(matched, kind, groups), stages)
+            plan = Plan(self.layer, self.robust, kind, self.refine, self.adjust, not known)
+            scene = solve(Scene(matched, kind, groups), plan.stages())
             estimate = assemble(scene, depth, confidence, matches)
             said = vars(self).setdefault("_warned", set())
-            warn_once(said, images, None if kind is None else depth, matched, estimate)
-        return estimate if images.ndim == 5 else unbatch(estimate)
+            found = warn_once(said, images, depth if kind else None, matched, estimate, faults)
+        if self.network is not None and found & faults.keys():
+            shield_weights(self.network, given)
+        return replace(estimate if images.ndim == 5 else unbatch(estimate), extras=extras)
 
     def _to_depth(self, maps: Tensor, kind: DepthKind | None) -> Tensor:
         """[..., h, w] maps as z, without the pixels that are too far to believe."""
         depth = to_depth(maps, kind or "metric")
+        depth = depth.masked_fill(is_absurd(depth), 0)
         return drop_farthest(drop_cap(depth) if self.adjust else depth, self.drop_farthest)
+
+
+def _batched(name: str, maps: Tensor, images: Tensor) -> Tensor:
+    """[B, N, h, w] on the device of the images [..., N, 3, H, W]."""
+    maps = batch_maps(name, maps, images.shape[:-3]).to(images.device)
+    return maps if images.ndim == 5 else maps[None]
+
+
+def _no_depth(clips: Clips) -> Tensor:
+    """[B, N, 1, 1] holes, in float64 if the matches ask for it."""
+    exact = getattr(getattr(clips.matches, "keypoints_i", None), "dtype", None) == torch.float64
+    shape = len(clips.lengths), clips.images.shape[-4], 1, 1
+    return clips.images.new_zeros(shape, dtype=torch.float64 if exact else torch.float32)
 
 
 def _stage(name: str, given: T | None, kind: type[T]) -> T:

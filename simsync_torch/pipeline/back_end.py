@@ -1,17 +1,17 @@
 """From matched keypoints, through the stages, to a reconstruction."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from simsync_torch.geometry.camera import Camera
 from simsync_torch.geometry.correction import DepthCorrection
 from simsync_torch.model.simsync import NO_DEPTH
 from simsync_torch.pipeline.front_end import Matched
-from simsync_torch.pipeline.observe import read_depth
 from simsync_torch.pipeline.unsolved import explain
 from simsync_torch.progress import Progress, Stopwatch, silent
 from simsync_torch.scene.quality import Quality
@@ -32,7 +32,7 @@ UNDETERMINED_FOCAL = 0.03  # relative standard deviation
 def solve_matched(matched: Matched, progress: Progress = silent) -> Reconstruction:
     """Solve and judge the largest part of the graph, and say why the other frames were lost."""
     model, given, seconds = matched.model, matched.observations(), Stopwatch()
-    kind = None if matched.settings.depth == NO_DEPTH else model.depth_kind
+    kind = model.depth_kind if matched.has_depth else None
     groups = _lens_groups(matched.frames) if model.adjust else [-1] * len(matched.frames)
     lens_groups = given.edges.new_tensor([groups]) if max(groups) >= 0 else None
     asked = model.layer, model.robust, kind, model.refine, model.adjust, lens_groups is not None
@@ -54,12 +54,12 @@ def solve_matched(matched: Matched, progress: Progress = silent) -> Reconstructi
         notices.append("Bundle adjustment did not improve the poses, so they are the layer's own.")
     chosen = replace(
         matched.settings,
+        depth=matched.settings.depth if kind else NO_DEPTH,
         depth_kind=kind or "relative",
         robust=model.robust.method,
         scale=model.layer.scale,
         refine=plan.refinement_steps,
     )
-    has_maps = matched.recording is not None and kind is not None
     scales = solution.scales[0].numpy()
     return Reconstruction(
         recording=matched.recording,
@@ -79,7 +79,7 @@ def solve_matched(matched: Matched, progress: Progress = silent) -> Reconstructi
         seconds=matched.seconds | seconds,
         notices=notices,
         quality=quality,
-        read_depth=_DepthMaps(matched, scene.correction, scales) if has_maps else None,
+        read_depth=matched.maps and _DepthMaps(matched.maps, scene.correction, scales),
     )
 
 
@@ -157,14 +157,13 @@ def _views(views: Sequence[View], scene: Scene) -> list[View]:
 
 @dataclass(frozen=True)
 class _DepthMaps:
-    matched: Matched
+    given: Callable[[int], Tensor]
     correction: DepthCorrection | None
     scales: NDArray[np.float64]
 
     def __call__(self, index: int) -> NDArray[np.float32]:
-        matched, device = self.matched, torch.device(self.matched.settings.device)
-        assert matched.recording is not None
-        depth = read_depth(matched.recording, index, matched.model, device)
+        depth = self.given(index)
         if self.correction is not None:
-            depth = self.correction.of_frame(index).maps(depth[None, None].to(device))[0, 0].cpu()
+            maps = depth[None, None].to(self.correction.pivot.device)
+            depth = self.correction.of_frame(index).maps(maps)[0, 0].cpu()
         return (depth.nan_to_num(0, 0, 0).clamp_min(0) * float(self.scales[index])).numpy()

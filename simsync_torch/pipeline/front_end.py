@@ -1,14 +1,17 @@
 """From an input on disk to matched keypoints with their depth."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
 
 from simsync_torch.datasets.bal import bal_views, shared_points
 from simsync_torch.datasets.opening import open_recording, parse_frames
-from simsync_torch.depth import hub
 from simsync_torch.errors import SimSyncError, check_count
 from simsync_torch.export.outputs import check_destination
 from simsync_torch.geometry.camera import Camera
@@ -16,7 +19,9 @@ from simsync_torch.io.formats.bal import is_bal, read_bal
 from simsync_torch.matching.effort import USUAL_MATCHES, needs_thorough_matching
 from simsync_torch.matching.frozen import check_device
 from simsync_torch.model.simsync import NO_DEPTH, SimSync
-from simsync_torch.pipeline.observe import align_views, observe, read_frame
+from simsync_torch.pipeline.network_depth import DEFAULT_NETWORK, Networks, PredictedDepth
+from simsync_torch.pipeline.observe import align_views, observe, read_depth, read_frame
+from simsync_torch.pipeline.options import Objects
 from simsync_torch.pipeline.settings import Settings
 from simsync_torch.progress import Progress, Stopwatch, silent
 from simsync_torch.scene.observations import Observations
@@ -28,10 +33,17 @@ from simsync_torch.sync.solve import check_size
 
 @dataclass(frozen=True)
 class Matched(MatchedViews):
-    """An input after the front end: no image or depth map is needed from here on."""
+    """An input after the front end: no image or depth map is needed to solve it."""
 
     model: SimSync  # holds the stages
     settings: Settings
+    maps: Callable[[int], Tensor] | None = None  # a frame's z [h, w], as the views sampled it
+    ignored: Sequence[NDArray[np.bool_]] = ()  # each view's keypoints that are not of the scene
+
+    @property
+    def has_depth(self) -> bool:
+        """Whether the views have depth: from maps, from a network or from a BAL file."""
+        return self.maps is not None or self.recording is None
 
     def observations(self) -> Observations:
         """A batch of one on the run's device: every view's keypoints, and one for the padding."""
@@ -61,25 +73,36 @@ class Matched(MatchedViews):
 
 
 def match_input(
-    settings: Settings, out: Path | None = None, progress: Progress = silent
+    settings: Settings,
+    out: Path | None = None,
+    progress: Progress = silent,
+    objects: Objects | None = None,
+    networks: Networks | None = None,
 ) -> Matched:
-    """The front end, for images or for a BAL file. `out` is only checked, before the work."""
+    """The front end, for images or for a BAL file. `out` is only checked, before the work.
+
+    It runs a network only if one was asked for. The default one is `with_default_network`'s.
+    """
     device, model, seconds = check_device(settings.device), settings.build_model(), Stopwatch()
-    if settings.input.is_file() and is_bal(settings.input):
+    objects = objects or {}
+    if "source" not in objects and settings.input.is_file() and is_bal(settings.input):
         if out is not None:
             check_destination(None, out)
         return _match_bal(settings, model, seconds)
 
+    network = objects.get("network")
     recording = open_recording(
-        settings.input,
-        intrinsics=settings.intrinsics,
+        objects.get("source", settings.input),
+        intrinsics=objects.get("intrinsics", settings.intrinsics),
         frames=settings.frames,
-        depth=settings.depth_folder,
+        depth=objects.get("depth")
+        if objects.keys() & {"depth", "network"}
+        else settings.depth_folder,
         depth_kind=settings.depth_kind,
         depth_scale=settings.depth_scale,
         own_depth=settings.depth is None,
         guess_intrinsics=settings.adjust,
-        masks=settings.masks,
+        masks=objects.get("masks", settings.masks),
     )
     if out is not None:
         check_destination(recording, out)
@@ -87,13 +110,12 @@ def match_input(
     thorough = settings.adjust and settings.matcher == "sift" and _is_far_apart(recording)
     names = [frame.name for frame in recording.frames]
     model.matcher = settings.build_matcher(names, device, thorough)
-    if not recording.has_depth and settings.depth != NO_DEPTH:  # Last, since it may be a download.
-        recording, settings = _with_network(recording, settings, model)
+    if network is None and not recording.has_depth and settings.depth not in (None, NO_DEPTH):
+        network = (networks or Networks()).load(settings.depth)  # Last: it may be a download.
     model.eval().to(device)
     seconds.lap("open")
 
-    reading = "Reading frames" if model.network is None else "Predicting depth"
-    found = list(progress(observe(recording, model, device), reading, len(recording.frames)))
+    found = list(progress(observe(recording, model), "Reading frames", len(recording.frames)))
     seconds.lap("features")
     links = model.matcher.link([frame.features for frame in found], progress)
     seconds.lap("matching")
@@ -104,7 +126,39 @@ def match_input(
         views, matches = align_views(recording, views, links, progress)
         seconds.lap("alignment")
     read = recording.frames, recording.total_frames, views, problems
-    return Matched(recording, *read, links.edges.numpy(), matches, seconds, model, settings)
+    maps = partial(read_depth, recording, model) if recording.has_depth else None
+    graph = links.edges.numpy(), matches
+    matched = Matched(recording, *read, *graph, seconds, model, settings, maps, links.ignored)
+    return matched if network is None else _with_network(matched, network, progress)
+
+
+def with_default_network(matched: Matched, networks: Networks, progress: Progress) -> Matched:
+    """With the depth of the default network; or, if that cannot be had, with a notice."""
+    assert matched.recording is not None
+    if networks.has_default():
+        named = replace(matched, settings=replace(matched.settings, depth=DEFAULT_NETWORK))
+        return _with_network(named, networks.load(DEFAULT_NETWORK), progress)
+    notice = (
+        f"The depth network {DEFAULT_NETWORK} could not be downloaded, so depth comes from pairs "
+        "of views, as with `depth='none'`."
+    )
+    notices = *matched.recording.notices, notice
+    return replace(matched, recording=replace(matched.recording, notices=notices))
+
+
+def _with_network(matched: Matched, network: nn.Module, progress: Progress) -> Matched:
+    """The same keypoints and matches, with a network's depth."""
+    assert matched.recording is not None
+    model, device, seconds = matched.model, torch.device(matched.settings.device), Stopwatch()
+    model._set_network(network)
+    maps = PredictedDepth(matched.recording, model.eval().to(device), device)
+    readable = {i: view for i, view in enumerate(matched.views) if i not in matched.reasons}
+    predicted = dict(progress(maps.views(readable), "Predicting depth", len(readable)))
+    views = [predicted.get(i, view) for i, view in enumerate(matched.views)]
+    if model.adjust:
+        views = without_distractors(views, matched.ignored)
+    seconds.lap("network")
+    return replace(matched, views=views, maps=maps, seconds=matched.seconds | seconds)
 
 
 def _is_far_apart(recording: Recording) -> bool:
@@ -115,25 +169,6 @@ def _is_far_apart(recording: Recording) -> bool:
             return None
 
     return needs_thorough_matching(read, len(recording.frames))
-
-
-def _with_network(
-    recording: Recording, settings: Settings, model: SimSync
-) -> tuple[Recording, Settings]:
-    """Load the network that was named, or else the default one if it can be had."""
-    name = settings.depth or f"hf:{hub.DEFAULT_MODEL}"
-    try:
-        if settings.depth is None:
-            hub.model_folder(hub.DEFAULT_MODEL)
-    except SimSyncError:
-        notice = (
-            f"The depth network {name} could not be downloaded, so depth comes from pairs of "
-            "views, as with `depth='none'`."
-        )
-        recording = replace(recording, notices=(*recording.notices, notice))
-        return recording, replace(settings, depth=NO_DEPTH)
-    model._set_network(name)
-    return recording, replace(settings, depth=name)
 
 
 def _match_bal(settings: Settings, model: SimSync, seconds: Stopwatch) -> Matched:

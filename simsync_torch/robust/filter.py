@@ -10,6 +10,7 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
+from simsync_torch.annotations import check_argument
 from simsync_torch.eager import eager
 from simsync_torch.errors import SimSyncError, check_choice, check_count
 from simsync_torch.geometry.lifting import Lifted
@@ -66,6 +67,7 @@ class OutlierFilter:
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
+        check_argument("check_edges", self.check_edges, bool)
         bound = self.noise_bound
         if bound is not None and not (isinstance(bound, Real) and 0 < bound < math.inf):
             raise SimSyncError(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from numbers import Real
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 
 from simsync_torch.eager import eager
-from simsync_torch.errors import SimSyncError, check_choice
+from simsync_torch.errors import SimSyncError, SimSyncWarning, check_choice
 from simsync_torch.linalg.precision import full_precision
 from simsync_torch.robust.gnc import gnc
 from simsync_torch.robust.pairs import Fit, Pairs, chunks
@@ -84,6 +85,14 @@ def _check_bound(noise_bound: float | Tensor, valid: Tensor) -> Tensor:
     bound = noise_bound if isinstance(noise_bound, Tensor) else float(noise_bound)
     bound = torch.as_tensor(bound, device=valid.device).detach()
     given = list(bound.shape)
+    if bound.ndim == 1 and valid.shape[-3:-1] == 2 * bound.shape and (bound != bound[0]).any():
+        warnings.warn(
+            f"noise_bound has shape {given} for {len(bound)} clips of {len(bound)} edges, and is "
+            "read as one for each edge. For one in each clip give [B, 1, 1]; for one on each edge "
+            "give [E, 1].",
+            SimSyncWarning,
+            stacklevel=3,
+        )
     # Where E = K, a vector could mean either. A bound for each edge is the one that makes sense.
     if bound.shape == valid.shape[:-1] or (bound.shape == valid.shape[-2:-1] and valid.ndim > 2):
         bound = bound[..., None]

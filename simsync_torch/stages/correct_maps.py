@@ -43,7 +43,7 @@ def correct_maps(scene: Scene) -> Scene:
         by_frame(z > 0),
         CAUCHY_WIDTH * median_error(offsets, frame, count, LEAST_DEPTH_NOISE)[:, None],
     )
-    constant = torch.eye(1 + WAVES**2).to(depth)[1]
+    constant = torch.eye(1 + WAVES**2, dtype=depth.dtype, device=depth.device)[1]
     start = (segment_median(ratios.detach(), frame, count) - level)[:, None] * constant
     found = (
         differentiable_minimum(problem, start, TERMINATION, given.exact) + level[:, None] * constant

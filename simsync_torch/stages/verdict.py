@@ -1,6 +1,6 @@
 """From the evidence on one clip to the reasons for not trusting it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -78,6 +78,11 @@ def reasons_against(clip: dict[str, Any], lost: bool, short: bool, off: float) -
             f"The camera seems to stand still, but the matches lie in only {clip['coverage']:.0%} "
             "of the picture. If that is a bonnet, a rig or a caption, hide it with `masks`."
         )
+
+
+def asks_for_depth(reasons: Iterable[str]) -> bool:
+    """Whether any of these reasons is that the images alone leave depth unknown."""
+    return any("parallax" in reason or "Give depth" in reason for reason in reasons)
 
 
 def _misfits(clip: dict[str, Any]) -> Iterator[str]:

@@ -34,7 +34,7 @@ def test_a_video_needs_nothing_else_and_no_connection(tmp_path, offline, capsys)
         main(["run", str(tmp_path / "walk.mp4"), "--out", str(tmp_path / "out"), "--strict"]) == 0
     )
     said = capsys.readouterr().out
-    assert said.count("could not be downloaded") == 1 and "Estimated a focal length" in said
+    assert "could not be downloaded" not in said and "Estimated a focal length" in said
     poses = torch.from_numpy(read_trajectory(tmp_path / "out/trajectory.txt").poses)
     assert metrics.ate(poses, walk.poses.double()) < 0.005
     frame = json.loads((tmp_path / "out/report.json").read_text())["frames"][0]

@@ -129,7 +129,7 @@ def _reach(address: str) -> str:
         socket.create_connection((host, port), _CONNECT_SECONDS).close()
     except OSError as error:
         raise SimSyncError(
-            f"No Ray cluster answers at {address}: {error.strerror or error}. Start one with "
-            "`ray start --head`, and give the address that it prints."
+            f"No Ray cluster answers at {address}: {error.strerror or error}. Start a head node "
+            "with `ray start`, and give the address that it prints."
         ) from error
     return host

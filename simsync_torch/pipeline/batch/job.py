@@ -12,28 +12,37 @@ from simsync_torch.io.calibration.intrinsics import read_intrinsics
 from simsync_torch.matching.choices import build_matcher
 from simsync_torch.matching.frozen import check_device
 from simsync_torch.pipeline.batch.work import Outcome
-from simsync_torch.pipeline.reconstruct import check_products, reconstruct
-from simsync_torch.pipeline.settings import Settings
+from simsync_torch.pipeline.network_depth import Networks
+from simsync_torch.pipeline.options import read_options
+from simsync_torch.pipeline.reconstruct import Products, check_products, run
 from simsync_torch.progress import Progress
 
 
 def prepare(options: dict[str, Any]) -> Callable[[Path, Path, Progress], Outcome]:
     """Refuse options that no input could be run with, before each is tried with them."""
-    switches = {name: name in options for name in ("polish", "save_depth", "mesh")}
-    check_products(**switches, dense=options.get("dense"))
-    of_stages = options.keys() & {field.name for field in fields(Settings)}
-    settings = Settings(Path(), **{name: options[name] for name in of_stages})
+    of_products = {field.name for field in fields(Products)}
+    products = Products(**{name: options[name] for name in options.keys() & of_products})
+    options = {name: options[name] for name in options.keys() - of_products}
+    check_products(products.polish, products.save_depth, products.mesh, products.dense)
+    settings, _ = read_options(Path(), options)
     build_matcher(settings.matcher, check_device(settings.device))
     settings.build_model()
     settings.depth_folder  # noqa: B018  It is looked for.
     parse_frames(settings.frames or ":")
     if settings.intrinsics is not None:
         read_intrinsics(settings.intrinsics)
-    return partial(_run, options)
+    return partial(_run, products, options, Networks())
 
 
-def _run(options: dict[str, Any], source: Path, folder: Path, progress: Progress) -> Outcome:
-    result = reconstruct(source, out=folder, progress=progress, **options)
+def _run(
+    products: Products,
+    options: dict[str, Any],
+    networks: Networks,
+    source: Path,
+    folder: Path,
+    progress: Progress,
+) -> Outcome:
+    result = run(source, folder, products, options, progress, networks)
     result.save(folder)
     frames, solved = len(result.solved), int(result.solved.sum())
     commonest = Counter(result._scene.reasons.values()).most_common(1)

@@ -1,0 +1,67 @@
+"""`reconstruct` on tensors, lists of files and modules."""
+
+import json
+
+import pytest
+import torch
+
+import simsync_torch as ss
+from simsync_torch.synthetic.files import write_room
+from support.networks import Normalised
+
+QUICK = {"dense": "none", "adjust": False}
+
+
+@pytest.fixture(scope="module")
+def room(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("room")
+    walk = write_room(folder, 3, size=(120, 160))
+    images, depth = (torch.stack(parts) for parts in zip(*(walk[n] for n in range(3)), strict=True))
+    return folder, walk, images, depth
+
+
+def test_images_as_tensors_arrays_and_paths_give_the_folders_poses(room):
+    folder, walk, images, depth = room
+    expected = ss.reconstruct(folder, **QUICK).poses
+    given = {"intrinsics": walk.intrinsics.expand(3, 3, 3), "depth": depth[:, None], **QUICK}
+    for frames in images / 255, list(images.permute(0, 2, 3, 1).numpy()):
+        found = ss.reconstruct(frames, **given)
+        torch.testing.assert_close(found.poses, expected, atol=0.02, rtol=0)
+    paths = sorted((folder / "images").iterdir())
+    torch.testing.assert_close(ss.reconstruct(paths, **QUICK).poses, expected)
+    assert ss.reconstruct([str(paths[2]), paths[0]], **QUICK).names == [
+        paths[2].name,
+        paths[0].name,
+    ]
+
+
+def test_tensors_follow_the_choice_of_frames_and_are_saved(room, tmp_path):
+    _, walk, images, depth = room
+    mask = torch.ones(120, 160, dtype=torch.bool)
+    mask[:, :40] = False
+    given = {"intrinsics": walk.intrinsics, "frames": "1:", "masks": mask, **QUICK}
+    whole, chosen = (ss.reconstruct(images, depth=maps, **given) for maps in (depth, depth[1:]))
+    expected = walk.poses[1].inverse() @ walk.poses[2]
+    torch.testing.assert_close(whole.poses[1].float(), expected, atol=0.02, rtol=0)
+    assert torch.equal(whole.poses, chosen.poses)
+    assert whole.matches.keypoints_i[whole.inliers][:, 0].min() > 39
+    whole.save(tmp_path)
+    assert len(list((tmp_path / "images").iterdir())) == 2
+    assert json.loads((tmp_path / "report.json").read_text())["settings"]["depth"] == "<Tensor>"
+    with pytest.raises(ss.SimSyncError, match="depth is for 1 frames"):
+        ss.reconstruct(images, depth=depth[:1], **given)
+    with pytest.raises(ss.SimSyncError, match="rows first"):
+        ss.reconstruct(images, depth=depth.mT, **given)
+
+
+def test_a_module_gives_the_depth_and_is_left_as_it_was(room):
+    folder, _, images, _ = room
+    network = Normalised()
+    result = ss.reconstruct(folder, depth=network, **QUICK)
+    assert network.training
+    assert network.encoder[1].num_batches_tracked == 0
+    with torch.no_grad():
+        expected = network.eval()(images[:1] / 255)["depth"][0, 0]
+        network.head.bias += 5  # Training goes on, and the result stays.
+    torch.testing.assert_close(result.depth[0], expected, atol=0.02, rtol=0)
+    assert ss.reconstruct(folder, depth="support.networks:Shallow", **QUICK).solved.all()
