@@ -15,6 +15,7 @@ from simsync_torch.annotations import check_arguments
 from simsync_torch.errors import SimSyncError, SimSyncWarning
 from simsync_torch.matching.batch_matcher import BatchMatcher
 from simsync_torch.matching.choices import build_matcher
+from simsync_torch.matching.exact import align_matches
 from simsync_torch.matching.frame_matcher import FrameMatcher
 from simsync_training.augmentation import Augmentation
 from simsync_training.clips import (
@@ -140,6 +141,10 @@ class ClipDataModule(LightningDataModule):
             if self._sources[split] and split not in self.datasets:
                 self.datasets[split] = self._dataset(split)
 
+    def align_keypoints(self, wanted: bool) -> None:
+        """Whether keypoints are aligned on the images. The module asks for it if it adjusts."""
+        self._matches.aligns = wanted
+
     def train_dataloader(self) -> DataLoader[Clip]:
         return self._loader("train")
 
@@ -155,8 +160,10 @@ class ClipDataModule(LightningDataModule):
     def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
         if self._batch_matcher is None or self.clip_length == 1:
             return batch
-        matches = self._batch_matcher(batch.images, batch.num_frames, batch.masks)
-        return replace(batch, matches=matches)
+        frames = batch.images, batch.num_frames, batch.masks
+        matches = self._batch_matcher(*frames)
+        aligns = self._matches.aligns
+        return replace(batch, matches=align_matches(matches, *frames) if aligns else matches)
 
     def _dataset(self, split: str) -> ClipDataset:
         opened = self._open(split)

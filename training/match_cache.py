@@ -3,7 +3,7 @@
 import hashlib
 import uuid
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from simsync_torch import matching
 from simsync_torch.errors import SimSyncWarning
+from simsync_torch.matching.exact import align_matches
 from simsync_torch.matching.features import Features
 from simsync_torch.matching.frame_matcher import FrameMatcher
 from simsync_torch.matching.matches import Matches
@@ -36,10 +37,14 @@ class MatchCache:
     Args:
         matcher: asked for one pair at a time.
         folder: None keeps nothing.
+
+    Attributes:
+        aligns: align each clip's keypoints on its images, as adjustment needs, and keep that too.
     """
 
     def __init__(self, matcher: FrameMatcher, folder: Path | None) -> None:
         self._matcher, self._folder = matcher, folder
+        self.aligns = False
         self._features: Recent[Features] = Recent(REMEMBERED_FEATURES)
         code = hashlib.sha256()
         for module in sorted(Path(matching.__file__).parent.glob("*.py")):
@@ -55,24 +60,33 @@ class MatchCache:
     def clip(self, views: Sequence[View], max_gap: int) -> Matches:
         """The matches of all pairs of views at most `max_gap` apart."""
         pairs = [(i, j) for j in range(len(views)) for i in range(max(0, j - max_gap), j)]
-        found = [self.pair(views[i], views[j]) for i, j in pairs]
-        rows = torch.zeros(max(1, len(pairs)), max([1, *map(len, found)]), 5, device="cpu")
-        for row, pixels in zip(rows, found, strict=False):
-            row[: len(pixels), :4], row[: len(pixels), 4] = pixels, 1
         edges = torch.tensor(pairs or [(0, 0)], device="cpu")
-        return Matches(edges, rows[..., :2], rows[..., 2:4], rows[..., 4])
+
+        def as_found() -> Tensor:
+            found = [self.pair(views[i], views[j]) for i, j in pairs]
+            rows = torch.zeros(len(edges), max([1, *map(len, found)]), 5, device="cpu")
+            for row, pixels in zip(rows, found, strict=False):
+                row[: len(pixels), :4], row[: len(pixels), 4] = pixels, 1
+            return rows
+
+        if not (self.aligns and pairs):
+            return _as_matches(edges, as_found())
+        content = "aligned", max_gap, *(view.masked_digest for view in views)
+        return _as_matches(edges, self._kept(content, lambda: _aligned(edges, as_found(), views)))
 
     def pair(self, a: View, b: View) -> Tensor:
         """[M, 4] matches as (x, y) in `a`, then (x, y) in `b`."""
+        return self._kept((a.masked_digest, b.masked_digest), partial(self._match, a, b))
+
+    def _kept(self, content: tuple[object, ...], compute: Callable[[], Tensor]) -> Tensor:
         if self._folder is None:
-            return self._match(a, b)
-        content = self._recipe, a.masked_digest, b.masked_digest
-        key = hashlib.sha256(repr(content).encode()).hexdigest()
+            return compute()
+        key = hashlib.sha256(repr((self._recipe, *content)).encode()).hexdigest()
         path = self._folder / key[:2] / f"{key[2:]}.npz"
         # A zip archive has checksums, so damage of any kind raises, in many ways, and is redone.
         with suppress(Exception), path.open("rb") as file, np.load(file) as archive:
-            return torch.from_numpy(archive["pixels"]).view(-1, 4)
-        pixels = self._match(a, b)
+            return torch.from_numpy(archive["pixels"])
+        pixels = compute()
         self._store(path, pixels)
         return pixels
 
@@ -102,3 +116,23 @@ class MatchCache:
                 SimSyncWarning,
                 stacklevel=2,
             )
+
+
+def _as_matches(edges: Tensor, rows: Tensor) -> Matches:
+    """From [E, K, 5]: both keypoints and the weight."""
+    return Matches(edges, rows[..., :2], rows[..., 2:4], rows[..., 4])
+
+
+def _aligned(edges: Tensor, rows: Tensor, views: Sequence[View]) -> Tensor:
+    if not (used := rows[..., 4].any(1)).any():
+        return rows
+    masks = None
+    if any(view.mask is not None for view in views):
+        everywhere = torch.ones_like(views[0].depth, dtype=torch.bool)
+        masks = torch.stack([everywhere if view.mask is None else view.mask for view in views])
+    images = torch.stack([view.image for view in views])
+    found = align_matches(_as_matches(edges, rows), images, None, masks)
+    parts = found.keypoints_i, found.keypoints_j, found.weights[..., None]
+    aligned = rows.new_zeros(len(rows), found.weights.shape[1], 5)
+    aligned[used] = torch.cat(parts, dim=-1)
+    return aligned

@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import torch
 from lightning.pytorch import LightningModule
@@ -57,8 +57,8 @@ class SimSyncModule(LightningModule):
         position: tell a new head where each pixel is. It helps a mounted camera.
         confidence: give the network a head for it, which the losses through the layer train.
         decoder: which new head: small, or full with skips down to the image.
-        freeze_encoder: leave the weights of the network's `encoder` as they are. By default only
-            one that is known to be trained is frozen: not a random one, nor that of your module.
+        freeze_encoder: leave the weights of the network's `encoder` as they are, if it is known to
+            be trained. With "always", also a random one, or that of a module of your own.
         lora_rank: train adapters of this rank on the encoder's linear layers, in place of them.
         metric: learn depth in the unit of the reference poses. If false, each map has its own.
         adjust: adjust each clip, and triangulate from those poses in place of a reference.
@@ -90,7 +90,7 @@ class SimSyncModule(LightningModule):
         position: bool = False,
         confidence: bool = False,
         decoder: DecoderName | None = None,
-        freeze_encoder: bool | None = None,
+        freeze_encoder: bool | Literal["always"] = True,
         lora_rank: int | None = None,
         metric: bool = False,
         adjust: bool = False,
@@ -131,8 +131,8 @@ class SimSyncModule(LightningModule):
 
         network = build_network(depth, pretrained, resolution, position, confidence, decoder)
         encoder, trained = encoder_of(network), has_trained_encoder(network)
-        if freeze_encoder is None:  # Stored as decided: a resumed run's encoder counts as trained.
-            freeze_encoder = self.hparams["freeze_encoder"] = trained
+        freeze_encoder = freeze_encoder == "always" or bool(freeze_encoder and trained)
+        self.hparams["freeze_encoder"] = freeze_encoder  # As decided, for a run that resumes.
         if encoder_learning_rate is None:
             self.hparams["encoder_learning_rate"] = learning_rate / (10 if trained else 1)
         if freeze_encoder:
@@ -202,8 +202,10 @@ class SimSyncModule(LightningModule):
                 "Use 32-true, bf16-mixed or 16-mixed."
             )
         data = getattr(self.trainer, "datamodule", None)
-        if stage == "fit" and isinstance(data, ClipDataModule):
-            self._prepare_fit(data)
+        if isinstance(data, ClipDataModule):
+            if stage == "fit":
+                self._prepare_fit(data)
+            data.align_keypoints(self.model.adjust)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         terms, scores, *_ = self._step(batch, solve=self._objective.compares_frames)
@@ -311,10 +313,10 @@ class SimSyncModule(LightningModule):
 
     def _check_finite(self, batch: Batch, maps: Tensor, confidence: Tensor | None) -> None:
         """A diverged network has nothing left to compare, and so would have the best loss."""
-        finite = (maps if confidence is None else maps + 0 * confidence.mean()).isfinite()
-        if finite.all():
+        finite = [part.isfinite() for part in (maps, confidence) if part is not None]
+        if torch.stack([part.all() for part in finite]).all():
             return
-        if not (finite.flatten(2).any(2) & batch.present).any():
+        if not all((part.flatten(2).any(2) & batch.present).any() for part in finite):
             raise SimSyncError(
                 f"The depth network returned only NaN or infinity for {', '.join(batch.names)}: it "
                 "has diverged. Start again from an earlier checkpoint, with a lower "

@@ -66,11 +66,13 @@ def is_of_own_code(checkpoint: Mapping[str, Any]) -> bool:
 
 def stored_settings(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
     """A checkpoint's hyperparameters, without any that could name code to run."""
-    return {
+    settings = {
         name: value
         for name, value in checkpoint.get("hyper_parameters", {}).items()
         if name != "depth" and not name.startswith("_") and not isinstance(value, dict | list)
     }
+    # The optimiser's state fits only the weights that were trained, whatever the encoder is.
+    return settings | ({"freeze_encoder": "always"} if settings.get("freeze_encoder") else {})
 
 
 class NetworkStore:

@@ -33,17 +33,23 @@ class Objective:
     def terms(
         self, batch: Batch, depth: Tensor, start_depth: Tensor | None, estimate: Estimate | None
     ) -> dict[str, Tensor]:
-        """Each loss before weighting, for z-depth [B, N, h, w] of the network and its anchor."""
+        """Each loss before weighting, for z-depth [B, N, h, w] of the network and its anchor.
+
+        Adjusted poses hardly depend on the depth, so they serve only as a reference.
+        """
         terms = {}
         if estimate is not None and "pose" in self.weights:
             terms["pose"] = losses.pose_loss(
-                estimate, batch.true_poses, rotation_weight=self.rotation_weight, metric=self.metric
+                estimate.unadjusted,
+                batch.true_poses,
+                rotation_weight=self.rotation_weight,
+                metric=self.metric,
             )
         if estimate is not None and "triangulation" in self.weights:
             poses = None if self.adjust else batch.true_poses
             terms["triangulation"] = losses.triangulation_loss(estimate, poses, metric=self.metric)
         if estimate is not None and "reprojection" in self.weights:
-            terms["reprojection"] = losses.reprojection_loss(estimate)
+            terms["reprojection"] = losses.reprojection_loss(estimate.unadjusted)
         if "depth" in self.weights:
             terms["depth"] = losses.depth_loss(depth, batch.true_depth)
         if start_depth is not None:

@@ -13,6 +13,7 @@ from simsync_torch.depth.encoder_network import (
     EncoderDepth,
     quarter_layers,
 )
+from simsync_torch.depth.head import DepthHead as DepthHead  # Stored models name it here.
 from simsync_torch.errors import SimSyncError
 
 

@@ -2,16 +2,22 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from unittest import mock
 
 import pytest
 import torch
+from lightning.pytorch import Trainer
 
+import simsync_torch as ss
 from simsync_torch.errors import SimSyncWarning
 from simsync_torch.matching import FrameMatcher
 from simsync_torch.synthetic.room import render_room
+from simsync_training import ClipDataModule, SimSyncModule
+from simsync_training.clips import Batch
 from simsync_training.feature_cache import FeatureCache
 from simsync_training.match_cache import MatchCache
 from simsync_training.views import View
+from support.networks import Shallow
 
 
 class CountingMatcher(FrameMatcher):
@@ -98,3 +104,22 @@ def test_features_are_reused_as_far_as_memory_allows(megabytes, encoded):
         assert torch.equal(doubled, 2 * images[order])
         assert torch.equal(negated, -images[order])
     assert counts == encoded
+
+
+def test_a_run_that_adjusts_gets_the_keypoints_that_the_model_would_align(home, tmp_path):
+    def first_clip(adjust):
+        data = ClipDataModule(val=[str(home / "room")], clip_length=3, cache_dir=str(tmp_path))
+        module = SimSyncModule(Shallow(), adjust=adjust)
+        module.trainer = Trainer(logger=False, accelerator="cpu")
+        module.trainer.datamodule = data
+        data.setup("validate")
+        module.setup("validate")
+        return Batch.collate([data.datasets["val"][0]])
+
+    plain, aligned = first_clip(False), first_clip(True)
+    model = ss.SimSync(matcher=FrameMatcher(graph="exhaustive"), adjust=True)
+    expected = model.match(plain.images)
+    assert not torch.equal(plain.matches.keypoints_j, expected.keypoints_j)
+    torch.testing.assert_close(vars(aligned.matches), vars(expected))
+    with mock.patch("simsync_training.match_cache.align_matches", None):
+        torch.testing.assert_close(vars(first_clip(True).matches), vars(expected))

@@ -66,6 +66,8 @@ def test_export_gives_onnxruntime_the_networks_depth_for_any_batch_and_size(comm
 def test_only_an_encoder_that_was_trained_is_frozen_by_default(home):
     random = SimSyncModule("timm:test_resnet", pretrained=False).network
     assert all(weight.requires_grad for weight in random.encoder.parameters())
+    own = SimSyncModule(Normalised(), freeze_encoder="always").network
+    assert not any(weight.requires_grad for weight in own.encoder.parameters())
     stored = SimSyncModule(home / "start.ckpt").network
     assert not any(weight.requires_grad for weight in stored.encoder.parameters())
 

@@ -63,3 +63,18 @@ def test_every_operator_of_a_step_and_its_scores_is_deterministic_on_cuda(home, 
         module.training_step(batch, 0).backward()
     # Off the CPU, `interpolate` itself replaces this one when algorithms must be deterministic.
     assert operators.nondeterministic() == {"upsample_bilinear2d_backward.default"}
+
+
+@pytest.mark.parametrize("loss", ["pose", "reprojection"])
+def test_adjustment_takes_nothing_from_the_losses_that_teach_depth(batch, loss):
+    def gradient(adjust):
+        bent = batch.true_depth[0].log() + 0.1 * torch.linspace(0, 1, 160)
+        weights = {"pose_weight": 0.0} | {f"{loss}_weight": 1.0}
+        module = SimSyncModule(
+            Table(torch.stack([bent, torch.zeros_like(bent)])), adjust=adjust, **weights
+        )
+        found = torch.autograd.grad(module.training_step(batch, 0), module.network.maps)[0]
+        return (found[0] * torch.linspace(0, 1, 160)).sum().item()
+
+    assert gradient(False) > 0
+    assert gradient(True) == pytest.approx(gradient(False), rel=0.3)
