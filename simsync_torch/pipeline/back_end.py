@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +14,8 @@ from simsync_torch.geometry.camera import Camera
 from simsync_torch.geometry.correction import DepthCorrection
 from simsync_torch.model.simsync import NO_DEPTH
 from simsync_torch.pipeline.front_end import Matched
+from simsync_torch.pipeline.network_depth import PredictedDepth
+from simsync_torch.pipeline.observe import read_depth
 from simsync_torch.pipeline.unsolved import explain
 from simsync_torch.progress import Progress, Stopwatch, silent
 from simsync_torch.scene.quality import Quality
@@ -160,6 +164,17 @@ class _DepthMaps:
     given: Callable[[int], Tensor]
     correction: DepthCorrection | None
     scales: NDArray[np.float64]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if (matched := state.pop("matched", None)) is not None:  # as older pickles hold it
+            source, device = (matched.recording, matched.model), matched.settings.device
+            own = matched.model.network is None
+            state["given"] = (
+                partial(read_depth, *source)
+                if own
+                else PredictedDepth(*source, torch.device(device))
+            )
+        vars(self).update(state)
 
     def __call__(self, index: int) -> NDArray[np.float32]:
         depth = self.given(index)

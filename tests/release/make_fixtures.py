@@ -28,7 +28,6 @@ import transformers
 import simsync_torch as ss
 from simsync_torch.cli.main import main as simsync
 from simsync_torch.depth.timm_network import TimmDepth
-from simsync_torch.io.rendered import write_room
 from simsync_training.cli import main as simsync_train
 
 HERE = Path(__file__).resolve().parent
@@ -112,7 +111,7 @@ def parameters(function):
     ]
 
 
-def interface():
+def interface(commands=("run", "eval", "demo")):
     """Each public signature, and each command's flags."""
     signatures = {}
     for module in map(importlib.import_module, MODULES):
@@ -127,7 +126,7 @@ def interface():
                     if method in vars(value):
                         signatures[f"{path}.{method}"] = parameters(getattr(value, method))
     flags = {}
-    for command in ("run", "eval", "demo"):
+    for command in commands:
         with contextlib.suppress(SystemExit), contextlib.redirect_stdout(io.StringIO()) as text:
             simsync([command, "--help"])
         flags[command] = sorted(set(re.findall(r"--[a-z-]+", text.getvalue())))
@@ -140,7 +139,16 @@ def anonymous(entry):
     return entry
 
 
+def write_archive(name):
+    """Of the working folder."""
+    with tarfile.open(HERE / f"{name}.tar.xz", "w:xz") as archive:
+        for path in sorted(Path().iterdir()):
+            archive.add(path, filter=anonymous)
+
+
 def main():
+    from simsync_torch.io.rendered import write_room
+
     assert not hasattr(ss, "reconstruct") and transformers.__version__.startswith("5.4.")
     torch.manual_seed(0)
     write_room("room", 3, size=(96, 128))
@@ -168,10 +176,7 @@ def main():
     assert simsync(["run", "room", "--out=result", "--max-matches=40"]) == 0
     for large in ("overview.png", "points.ply"):
         Path("result", large).unlink()
-
-    with tarfile.open(HERE / "0.1.0.tar.xz", "w:xz") as archive:
-        for path in sorted(Path().iterdir()):
-            archive.add(path, filter=anonymous)
+    write_archive("0.1.0")
 
 
 if __name__ == "__main__":
