@@ -34,7 +34,7 @@ _FLAGS: dict[str, dict[str, tuple[Any, str, str]]] = {
         "--depth": (
             str,
             "FOLDER|CHECKPOINT|timm:NAME|hf:ID|none",
-            "default: the input's own maps, else Depth Anything V2 Small, else none",
+            "default: the input's own maps, else Depth Anything V2 Small where it is needed",
         ),
         "--depth-kind": (str, "metric|relative|inverse", "default: metric, or the network's own"),
         "--depth-scale": (
