@@ -16,11 +16,13 @@ def level_axes(poses: Array) -> Array:
     """Rows right, down and ahead, for cameras [N, 4, 4] that were held roughly upright.
 
     People tilt a camera but seldom roll it, so down is the direction most nearly normal to every
-    x axis. Where that leaves a choice, it is one along which the y axes are long and alike: theirs,
-    unless they turn over, as those of a drone that looks straight down do with each leg.
+    x axis. Where that leaves a choice, it is that of the y axes, unless they turn over or the path
+    fills a plane. A drone that looks straight down does one or both.
     """
     sideways, (_, mean_down, mean_ahead) = poses[:, :3, 0], poses[:, :3, :3].mean(0).T
     choice = np.cov(poses[:, :3, 1].T, bias=True) - np.outer(mean_down, mean_down)
+    (thin, narrow, long), spread = np.linalg.eigh(np.cov(poses[:, :3, 3].T, bias=True))
+    choice += 2 * (narrow - thin) / (long or 1) * spread[:, 1:] @ spread[:, 1:].T
     down = np.linalg.eigh(sideways.T @ sideways / len(poses) + 0.05 * choice).eigenvectors[:, 0]
     down *= 1 if down @ (mean_down + 0.1 * mean_ahead) >= 0 else -1
     right = sideways.mean(0) + 1e-3 * sideways[0]

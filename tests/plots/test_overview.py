@@ -85,11 +85,21 @@ def test_the_opening_view_stays_on_this_side_of_the_wall_behind_the_camera():
     assert -0.5 < opening_view(poses, fields, walls)[1].pose[2, 3] < 0
 
 
+LINE, LEGS = [(0, 0, z) for z in range(6)], [(x, 0, z) for x in (0, 2) for z in range(3)]
+
+
 @pytest.mark.parametrize(
-    ("pitch", "headings"), [(0, [0]), (20, range(0, 360, 30)), (90, [0, 0, 180, 180, 0, 0])]
+    ("pitch", "headings", "centres"),
+    [
+        (0, [0] * 6, LINE),
+        (20, range(0, 360, 60), LEGS),
+        (90, [0, 0, 0, 0, 180, 180], LINE),
+        (90, [0] * 6, LEGS),
+    ],
 )
-def test_down_is_found_for_a_drive_a_room_and_a_drones_survey(pitch, headings):
-    poses = np.tile(np.eye(4), (len(headings), 1, 1))
+def test_down_is_found_for_a_drive_a_room_and_a_drones_survey(pitch, headings, centres):
+    poses = np.tile(np.eye(4), (6, 1, 1))
     angles = [(heading, -pitch) for heading in headings]
     poses[:, :3, :3] = Rotation.from_euler("YX", angles, degrees=True).as_matrix()
+    poses[:, :3, 3] = centres
     assert level_axes(poses)[1] == pytest.approx([0, 1, 0], abs=1e-6)
