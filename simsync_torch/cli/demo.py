@@ -33,7 +33,7 @@ def execute(args: Namespace, console: Console) -> int:
         console,
         "A small network is taught too flat a depth on one walk round a rendered room.\n"
         "It is then fine-tuned through the layer on that walk, with poses and no depth labels.\n"
-        "Last, bundle adjustment corrects the error that is left.\n",
+        "Last, the poses are adjusted, and the images give dense depth wherever they can.\n",
     )
     with _one_thread(), progress_bars() as progress:
         demo = run_demo(progress)

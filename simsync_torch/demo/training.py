@@ -10,6 +10,7 @@ from torch.nn.functional import avg_pool2d, interpolate
 
 from simsync_torch import losses, metrics
 from simsync_torch.matching.matches import Matches
+from simsync_torch.model.dense_depth import dense_depth
 from simsync_torch.model.simsync import SimSync
 from simsync_torch.plots.demo import Trial
 from simsync_torch.progress import Progress, silent
@@ -18,12 +19,13 @@ from simsync_torch.synthetic.room import Room, render_room
 SIZE = 192, 256
 STEP_METRES = 0.23
 TEST_FRAMES, CLIP_FRAMES, CLIPS = 42, 5, 16
-PRETRAINING_STEPS, FINE_TUNING_STEPS = 300, 144
+PRETRAINING_STEPS, FINE_TUNING_STEPS = 700, 144
 
 FLATTENING = 0.6
 """The first labels are depth to this power, so the network starts with too flat a world."""
 
 _NETWORK_SIZE = 48, 64
+_EDGE_WEIGHT = 4.0  # Of the error's slopes, which blurred edges have and its mean hardly shows.
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Demo:
     room: Room
     before: Trial
     after: Trial
-    adjusted: Trial  # The fine-tuned network again, with bundle adjustment.
+    adjusted: Trial  # The fine-tuned network again, with bundle adjustment and dense depth.
 
 
 class SmallDepthNetwork(nn.Module):
@@ -81,7 +83,7 @@ def run_demo(progress: Progress = silent) -> Demo:
     matches = model.match(test.images)
     before = _evaluate(model, test, matches)
     _fine_tune(network, walk.images, walk.intrinsics, walk.poses, progress)
-    adjusted = _evaluate(SimSync(network, adjust=True), test, matches)
+    adjusted = _evaluate(SimSync(network, adjust=True), test, matches, dense=True)
     return Demo(test, before, _evaluate(model, test, matches), adjusted)
 
 
@@ -91,7 +93,10 @@ def _pretrain(network: nn.Module, images: Tensor, labels: Tensor, progress: Prog
 
     def loss(_: int) -> Tensor:
         batch = torch.randperm(len(images), device=images.device)[:4]
-        return losses.depth_loss(network(images[batch]), labels[batch])
+        depth = network(images[batch])
+        error = (depth / labels[batch]).log()
+        slopes = error.diff(dim=1).abs().mean() + error.diff(dim=2).abs().mean()
+        return losses.depth_loss(depth, labels[batch]) + _EDGE_WEIGHT * slopes
 
     _train(network, loss, PRETRAINING_STEPS, 6e-3, "Pretraining", progress)
 
@@ -131,12 +136,19 @@ def _train(
 
 
 @torch.no_grad()
-def _evaluate(model: SimSync, room: Room, matches: Matches) -> Trial:
+def _evaluate(model: SimSync, room: Room, matches: Matches, *, dense: bool = False) -> Trial:
     estimate = model(room.images, room.intrinsics, matches)
     compared = estimate.poses, room.poses, estimate.solved
+    depth = estimate.depth * estimate.scales[:, None, None]
+    if dense:
+        poses = estimate.poses.where(estimate.solved[:, None, None], torch.nan)
+        seen = dense_depth(room.images, room.intrinsics, poses)[0]
+        guessed = interpolate(depth[:, None], seen.shape[1:], mode="bilinear")[:, 0]
+        depth = seen.where(seen > 0, guessed)
     return Trial(
         estimate,
+        depth,
         ate=float(metrics.ate(*compared)),
         rotation_rpe_deg=float(metrics.rpe(*compared)[1]),
-        abs_rel=float(metrics.abs_rel(estimate.depth, room.depth).nanmean()),
+        abs_rel=float(metrics.abs_rel(depth, room.depth).nanmean()),
     )

@@ -1,6 +1,5 @@
 """The demo's picture: a walk's depth and cameras before and after fine-tuning, and adjusted."""
 
-import io
 import textwrap
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +11,6 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from PIL import Image
 from torch import Tensor
 from torch.nn.functional import interpolate
 
@@ -20,7 +18,7 @@ from simsync_torch.geometry.lifting import unproject
 from simsync_torch.geometry.rotations import nearest_rotation
 from simsync_torch.geometry.transforms import Similarity, rigid
 from simsync_torch.model.estimate import Estimate
-from simsync_torch.plots.style import BLUE, GREEN, INK, MUTED, PANEL, RED, new_figure
+from simsync_torch.plots.style import BLUE, GREEN, INK, MUTED, PANEL, RED, new_figure, save
 from simsync_torch.plots.views import Array, level_axes
 from simsync_torch.synthetic.room import Room
 
@@ -35,6 +33,7 @@ class Trial:
     """One network's estimate of the walk, and its errors."""
 
     estimate: Estimate
+    depth: Tensor  # [N, h, w] in the unit of the poses
     ate: float
     rotation_rpe_deg: float
     abs_rel: float
@@ -45,8 +44,8 @@ def draw_demo(room: Room, trials: tuple[Trial, Trial, Trial], path: Path) -> Non
     figure = new_figure(
         "Depth that learns from camera poses",
         "A network that was taught too flat a depth is fine-tuned through the SIM-Sync layer, with "
-        f"no depth labels; bundle adjustment does the rest. Shown: {len(room.poses)} frames unseen "
-        "in training.",
+        f"no depth labels. Adjustment and dense depth do the rest. Shown: {len(room.poses)} unseen "
+        "frames.",
         _SIZE,
     )
     _draw_matches(figure, room, trials[1].estimate)
@@ -54,7 +53,7 @@ def draw_demo(room: Room, trials: tuple[Trial, Trial, Trial], path: Path) -> Non
     looks = ("Before", RED), ("After", BLUE), ("Adjusted", GREEN)
     for column, ((title, colour), trial) in enumerate(zip(looks, trials, strict=True), start=1):
         _draw_verdict(figure, column, trial.estimate)
-        depth, poses = _in_true_frame(trial.estimate, room)
+        depth, poses = _in_true_frame(trial, room)
         _draw_column(figure, column, title, colour, room, plan, depth, poses, trial.estimate.solved)
         _draw_figures(figure, column, colour, trial)
     everything = torch.ones(len(room.poses), dtype=torch.bool)
@@ -65,20 +64,16 @@ def draw_demo(room: Room, trials: tuple[Trial, Trial, Trial], path: Path) -> Non
         "Above: one frame's depth. Below: all frames' depth, stacked, and the path (dotted: true).",
     )
 
-    stream = io.BytesIO()
-    figure.savefig(stream, format="png", dpi=figure.dpi)
-    # A palette makes the file a third of the size.
-    picture = Image.open(stream).convert("RGB")
-    picture.quantize(256, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
+    save(figure, path)
 
 
-def _in_true_frame(estimate: Estimate, room: Room) -> tuple[Tensor, Tensor]:
+def _in_true_frame(trial: Trial, room: Room) -> tuple[Tensor, Tensor]:
     """Depth and poses, all moved by one similarity so that the room is upright and true to size.
 
     It is fitted to orientations and depth, since a bad path says little about either.
     """
-    solved, depth = estimate.solved, estimate.depth * estimate.scales[:, None, None]
-    rotations, centres = estimate.poses[:, :3, :3], estimate.poses[:, :3, 3]
+    solved, depth, poses = trial.estimate.solved, trial.depth, trial.estimate.poses
+    rotations, centres = poses[:, :3, :3], poses[:, :3, 3]
     turn = nearest_rotation((room.poses[:, :3, :3] @ rotations.mT)[solved].sum(0))
     scale = room.depth[solved].median() / depth[solved].median()
     centres = scale * centres @ turn.T
@@ -147,7 +142,7 @@ def _draw_column(
     shown, true = depth[_SHOWN_FRAME], room.depth[_SHOWN_FRAME]
     _panel(figure, column, 0, title, colour).imshow(
         (shown * true.median() / shown.median()).log().numpy(),
-        cmap=colormaps["Spectral"].resampled(32),
+        cmap=colormaps["Spectral"],
         vmin=float(true.min().log()),
         vmax=float(true.max().log()),
     )

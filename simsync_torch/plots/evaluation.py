@@ -66,7 +66,9 @@ def draw_evaluation(
     figure = style.new_figure(title, subtitle, size=(14, _POSES_INCHES + below))
     plan = style.place_panel(figure, (0.7, 1.4, 6, 5.5), "Path, in its main plane")
     position = style.place_panel(figure, (7.65, 1.4, 6, 2.35), "Position error")
-    rotation = style.place_panel(figure, (7.65, 4.55, 6, 2.35), "Rotation error (°)", "frame")
+    rotation = style.place_panel(
+        figure, (7.65, 4.55, 6, 2.35), "Rotation error (°)", "solved frame"
+    )
 
     centre = true_poses[:, :3, 3].mean(0)
     offsets = true_poses[:, :3, 3] - centre

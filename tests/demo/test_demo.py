@@ -25,8 +25,11 @@ def test_the_demo_improves_unseen_frames_and_draws_them(tmp_path, monkeypatch, c
     assert main(["demo"]) == 0
     printed = capsys.readouterr().out
     for error in ("Position error", "Depth error"):
-        before, after, _ = map(float, re.findall(r"\d+\.\d+", re.search(f"{error}.*", printed)[0]))
+        before, after, adjusted = map(
+            float, re.findall(r"\d+\.\d+", re.search(f"{error}.*", printed)[0])
+        )
         assert after < 0.8 * before
+    assert adjusted < 0.5 * after  # Of the depth, which only the images make sharp.
     assert re.search(r"Certified optimal for that depth +yes +yes +yes", printed)
     assert re.search(r"Verdict +not trusted .*  trusted\n", printed)
     picture = np.array(Image.open(tmp_path / "outputs/demo/demo.png").convert("RGB"))
