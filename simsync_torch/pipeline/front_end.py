@@ -158,7 +158,10 @@ def _with_network(matched: Matched, network: nn.Module, progress: Progress) -> M
     if model.adjust:
         views = without_distractors(views, matched.ignored)
     seconds.lap("network")
-    return replace(matched, views=views, maps=maps, seconds=matched.seconds | seconds)
+    recording = replace(matched.recording, notices=(*matched.recording.notices, *maps.notices))
+    return replace(
+        matched, recording=recording, views=views, maps=maps, seconds=matched.seconds | seconds
+    )
 
 
 def _is_far_apart(recording: Recording) -> bool:

@@ -12,7 +12,7 @@ from simsync_torch.dense.spill import Spill
 from simsync_torch.depth import hub
 from simsync_torch.depth.load import load_depth
 from simsync_torch.errors import SimSyncError
-from simsync_torch.model.network import predict_maps
+from simsync_torch.model.network import network_faults, predict_maps
 from simsync_torch.model.simsync import SimSync
 from simsync_torch.pipeline.observe import read_frame, usable_depth, view_of
 from simsync_torch.scene.reconstruction import View
@@ -53,6 +53,7 @@ class PredictedDepth:
 
     def __init__(self, recording: Recording, model: SimSync, device: torch.device) -> None:
         self._recording, self._model, self._device = recording, model, device
+        self._spoilt: set[int] = set()
         self._kept = Spill() if device.type == "cpu" else None
 
     def views(self, views: dict[int, View]) -> Iterator[tuple[int, View]]:
@@ -70,6 +71,15 @@ class PredictedDepth:
             return torch.from_numpy(self._kept[index])
         return self._predict([self._read(index)])[0][0]
 
+    @property
+    def notices(self) -> list[str]:
+        """What the maps so far have shown of a network that has diverged."""
+        notice = (
+            f"For {len(self._spoilt)} frame(s) the depth network returned NaN, infinity or absurd "
+            "depth, and those pixels have none. Check that it has not diverged."
+        )
+        return [notice] * bool(self._spoilt)
+
     def _read(self, index: int) -> Frame:
         return index, *read_frame(self._recording, index, self._model.adjust)
 
@@ -78,6 +88,11 @@ class PredictedDepth:
         assert self._model.network is not None
         images = torch.stack([image for _, image, _ in frames]).to(self._device)
         maps, confidence = predict_maps(self._model.network, images, len(images))
+        as_clips = maps[:, None], None if confidence is None else confidence[:, None]
+        faults = torch.stack([*network_faults(*as_clips, self._model.depth_kind).values()]).any(0)
+        self._spoilt |= {
+            frame[0] for frame, bad in zip(frames, faults.tolist(), strict=True) if bad
+        }
         return [
             (
                 usable_depth(self._model, maps[n], mask),

@@ -15,11 +15,17 @@ from simsync_torch.datasets.memory import Arrays
 from simsync_torch.datasets.opening import IN_MEMORY
 from simsync_torch.depth.wrappers import snapshot
 from simsync_torch.errors import SimSyncError
+from simsync_torch.model.simsync import SimSync
 from simsync_torch.pipeline.settings import Settings
 
 Input = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | Arrays
 Objects = Mapping[str, Any]
 """By keyword. In `Settings`, and so in the report, a word stands for each."""
+_ALSO = {
+    "depth": "an nn.Module, or a tensor of maps",
+    "masks": "a tensor of masks",
+    "intrinsics": "a camera matrix, or one for each frame",
+}
 
 
 def read_options(input: Input, options: Mapping[str, Any]) -> tuple[Settings, Objects]:
@@ -30,7 +36,13 @@ def read_options(input: Input, options: Mapping[str, Any]) -> tuple[Settings, Ob
     given = {name: value for name, value in options.items() if value is not None}
     objects = {name: value for name, value in given.items() if _is_object(name, value)}
     typed = {name: _as_typed(name, value) for name, value in given.items() if name not in objects}
+    for name in typed.keys() & _ALSO.keys():
+        if not isinstance(typed[name], str):
+            found = type(typed[name]).__name__
+            raise SimSyncError(f"{name} is a {found}. Give text or a path, or {_ALSO[name]}.")
     check_arguments(Settings, typed)
+    if isinstance(objects.get("depth"), SimSync):
+        raise SimSyncError("depth is a whole SimSync. Give its depth network, `model.network`.")
     typed |= {name: f"<{type(value).__name__}>" for name, value in objects.items()}
     if isinstance(network := objects.get("depth"), nn.Module):
         objects["network"] = snapshot(objects.pop("depth"))

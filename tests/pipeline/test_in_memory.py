@@ -59,9 +59,23 @@ def test_a_module_gives_the_depth_and_is_left_as_it_was(room):
     network = Normalised()
     result = ss.reconstruct(folder, depth=network, **QUICK)
     assert network.training
+    assert "NaN" not in " ".join(result.notices)
     assert network.encoder[1].num_batches_tracked == 0
     with torch.no_grad():
         expected = network.eval()(images[:1] / 255)["depth"][0, 0]
         network.head.bias += 5  # Training goes on, and the result stays.
     torch.testing.assert_close(result.depth[0], expected, atol=0.02, rtol=0)
     assert ss.reconstruct(folder, depth="support.networks:Shallow", **QUICK).solved.all()
+
+
+@pytest.mark.parametrize("bias", [torch.nan, 300.0])
+def test_a_module_that_has_diverged_is_named(room, bias):
+    torch.nn.init.constant_((network := Normalised()).head.bias, bias)
+    result = ss.reconstruct(room[0], depth=network, **QUICK)
+    assert "For 3 frame(s) the depth network returned NaN" in " ".join(result.notices)
+
+
+@pytest.mark.parametrize(("depth", "remedy"), [(len, "nn.Module"), (ss.SimSync(), "model.network")])
+def test_what_is_not_quite_a_network_is_told_what_to_be(room, depth, remedy):
+    with pytest.raises(ss.SimSyncError, match=remedy):
+        ss.reconstruct(room[0], depth=depth)
