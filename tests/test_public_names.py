@@ -10,7 +10,7 @@ PUBLIC = {
         Certificate Estimate Matches Quality Result SimSync SimSyncError SimSyncWarning
         Solution SyncLayer dense_depth load_depth losses matching reconstruct robust save_depth""",
     "simsync_torch.losses": """
-        anchor_loss depth_loss pose_loss reprojection_loss triangulation_loss""",
+        anchor_loss depth_loss photometric_loss pose_loss reprojection_loss triangulation_loss""",
     "simsync_torch.matching": """
         BatchMatcher DiskLightGlueMatcher Features FrameMatcher KorniaSiftMatcher Matcher
         SiftMatcher

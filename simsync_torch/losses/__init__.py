@@ -9,6 +9,14 @@ of clips of unequal length, as the images were.
 
 from simsync_torch.losses.maps import anchor_loss, depth_loss
 from simsync_torch.losses.matches import reprojection_loss, triangulation_loss
+from simsync_torch.losses.photometric import photometric_loss
 from simsync_torch.losses.poses import pose_loss
 
-__all__ = ["anchor_loss", "depth_loss", "pose_loss", "reprojection_loss", "triangulation_loss"]
+__all__ = [
+    "anchor_loss",
+    "depth_loss",
+    "photometric_loss",
+    "pose_loss",
+    "reprojection_loss",
+    "triangulation_loss",
+]

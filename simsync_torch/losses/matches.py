@@ -78,7 +78,7 @@ def triangulation_loss(
 
     with full_precision(poses.device):
         bend = None if estimate.distortion is None else take_frames(k1, frames)
-        rays = _rays(pixels, take_frames(intrinsics, frames), bend)
+        rays = rays_through(pixels, take_frames(intrinsics, frames), bend)
         target = _triangulate(rays, take_frames(poses, frames), min_parallax, tolerance)
         valid = has_depth(target) & has_depth(given)
         ratios = given.where(valid, 1).log() - target.where(valid, 1).log()
@@ -93,7 +93,7 @@ def triangulation_loss(
 
 
 @torch.no_grad()
-def _rays(pixels: Tensor, intrinsics: Tensor, k1: Tensor | None) -> Tensor:
+def rays_through(pixels: Tensor, intrinsics: Tensor, k1: Tensor | None) -> Tensor:
     """[..., K, 3] the points at z = 1 that a camera [...] sees at pixels [..., K, 2]."""
     seen = unproject(pixels, torch.ones_like(pixels[..., 0]), intrinsics)[..., :2]
     if k1 is not None:
