@@ -69,7 +69,9 @@ def crop(clip: Clip, top: int, left: int, height: int, width: int) -> Clip:
         intrinsics[:2, 2] += shift
         mask = None if view.mask is None else enlarge(view.mask.byte(), "nearest-exact").bool()
         image, depth = enlarge(view.image, "bilinear"), enlarge(view.depth, "nearest-exact")
-        return View(image, depth, intrinsics, mask)
+        weights = view.depth_weights
+        weights = None if weights is None else enlarge(weights, "nearest-exact")
+        return View(image, depth, intrinsics, mask, weights)
 
     matches = clip.matches
     i, j = ends = torch.stack([matches.keypoints_i, matches.keypoints_j]) * factors + shift

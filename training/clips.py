@@ -78,6 +78,7 @@ class Batch(Record):
     matches: Matches
     masks: Tensor | None = None  # [B, N, H, W] bool
     origins: list[Origin | None] | None = None
+    depth_weights: Tensor | None = None  # [B, N, H, W] the confidence of dense labels, else 1
 
     @staticmethod
     def collate(clips: Sequence[Clip]) -> "Batch":
@@ -90,6 +91,11 @@ class Batch(Record):
         if any(view.mask is not None for view in views):
             everywhere = torch.ones_like(views[0].depth, dtype=torch.bool)
             masks = torch.stack([everywhere if view.mask is None else view.mask for view in views])
+        weights = None
+        if any(view.depth_weights is not None for view in views):
+            ones = torch.ones_like(views[0].depth)
+            each = [ones if view.depth_weights is None else view.depth_weights for view in views]
+            weights = torch.stack(each).unflatten(0, shape)
         digests = [view.digest for view in views]
         return Batch(
             names=[clip.name for clip in clips],
@@ -103,6 +109,7 @@ class Batch(Record):
             matches=Matches.stack([clip.matches for clip in clips]),
             masks=None if masks is None else masks.unflatten(0, shape),
             origins=[clip.origin for clip in clips],
+            depth_weights=weights,
         )
 
     @property

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from textwrap import shorten
+from typing import Literal
 
 from lightning.pytorch import LightningDataModule
 from lightning.pytorch.utilities import rank_zero_info
@@ -26,6 +27,7 @@ from simsync_training.clips import (
     sliding_windows,
     tiling_windows,
 )
+from simsync_training.dense_labels import give_labels
 from simsync_training.footage import Footage, Source, open_footage
 from simsync_training.match_cache import MatchCache
 from simsync_training.views import Size
@@ -38,6 +40,7 @@ ROOMS = {
     "predict": ["room:101"],
 }
 SPLITS = {"fit": ["train", "val"], "validate": ["val"], "test": ["test"], "predict": ["predict"]}
+LABELLED_SPLITS = "train", "val"
 
 
 class ClipDataModule(LightningDataModule):
@@ -57,6 +60,8 @@ class ClipDataModule(LightningDataModule):
             A frozen encoder's features can then be reused.
         image_size: height and width, to which images are scaled and cropped. By default the shape
             of each split's first source, shrunk to 400 pixels.
+        dense_labels: give each source to train or validate on that has no depth maps those of
+            `dense_depth`, under our "own" poses or its "reference". They are kept in `cache_dir`.
         max_depth: the cap of the depth errors, in the reference's unit: 80 m is usual on KITTI.
         batch_size: the clips of a step, on each device.
         matcher: sift, kornia-sift, disk-lightglue or xfeat, which run in the loader and are cached;
@@ -82,6 +87,7 @@ class ClipDataModule(LightningDataModule):
         min_crop: float = 1.0,
         variants: int | None = None,
         image_size: tuple[int, int] | None = None,
+        dense_labels: Literal["own", "reference"] | None = None,
         max_depth: float | None = None,
         batch_size: int = 2,
         matcher: str = "sift",
@@ -110,6 +116,9 @@ class ClipDataModule(LightningDataModule):
                 )
         if max_depth is not None and not 0 < max_depth < math.inf:
             raise SimSyncError(f"data.max_depth is {max_depth}. Give a depth above 0, or none.")
+        if dense_labels and cache_dir is None:
+            raise SimSyncError("data.dense_labels are kept in data.cache_dir. Name a folder.")
+        self._dense_labels, self._cache_dir = dense_labels, Path(cache_dir or "").expanduser()
         self._sources = {
             split: _as_sources(entries or [])
             for split, entries in (given if any(given.values()) else ROOMS).items()
@@ -132,6 +141,12 @@ class ClipDataModule(LightningDataModule):
         )
         self.datasets: dict[str, ClipDataset] = {}
         self.skipped: list[dict[str, str]] = []  # what `predict` could not open, and why
+
+    def prepare_data(self) -> None:
+        """One process makes the labels, which all then find."""
+        if self._dense_labels:
+            for split in LABELLED_SPLITS:
+                self._open(split)
 
     def setup(self, stage: str) -> None:
         needed = SPLITS[stage][0]
@@ -196,7 +211,9 @@ class ClipDataModule(LightningDataModule):
         opened = {}
         for place, source in enumerate(self._sources[split]):
             try:
-                opened[place] = open_footage(source)
+                opened[place] = footage = open_footage(source)
+                if self._dense_labels and split in LABELLED_SPLITS:
+                    give_labels(footage, source, self._dense_labels == "reference", self._cache_dir)
             except SimSyncError as error:
                 if split != "predict" or (not opened and place == len(self._sources[split]) - 1):
                     raise

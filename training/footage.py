@@ -1,7 +1,7 @@
 """Recordings and rendered rooms, as sequences of pinhole views of one size."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Protocol
@@ -19,6 +19,7 @@ from simsync_torch.io.formats.bal import is_bal
 from simsync_torch.scene.recording import FrameError
 from simsync_torch.synthetic.room import RoomWalk
 from simsync_training.calibration import calibrated
+from simsync_training.tune.labels import Frame, Labelled
 from simsync_training.views import Size, View, fit_view
 
 ROOM_PREFIX = "room:"
@@ -124,6 +125,7 @@ class RecordedFootage:
         self.name = path.stem if path.is_file() else path.resolve().name
         self.size = cameras[0].height, cameras[0].width
         self.has_depth = recording.has_depth
+        self._labels: dict[int, Frame] = {}
         self.timestamps = [recording.frames[index].timestamp for index in indices]
         self.source = source.path
         self.frame_names = [recording.frames[index].name for index in indices]
@@ -131,11 +133,19 @@ class RecordedFootage:
         self.poses = convention.convert(stored).where(stored.isfinite(), torch.nan)
         self.convention = None if source.truth_convention is None else convention
 
+    def adopt(self, labelled: Labelled) -> None:
+        """Take these labels for the depth. A frame that has none is one hole."""
+        self._labels = {int(frame.file.stem): frame for frame in labelled.frames}
+        self.has_depth = bool(self._labels)
+
     def view(self, index: int, size: Size) -> View:
         index, camera = self._usable[index]
         image = camera.undistort_map(self._recording.image(index), nearest=False)
-        depth = None
-        if self.has_depth:
+        depth = weights = None
+        if index in self._labels:
+            maps = self._labels[index].read()[1].numpy()
+            depth, weights = (camera.undistort_map(each, nearest=True) for each in maps)
+        elif self._recording.has_depth:
             try:
                 depth = camera.undistort_map(self._recording.depth(index), nearest=True)
             except FrameError as error:
@@ -143,7 +153,10 @@ class RecordedFootage:
                 warnings.warn(message, SimSyncWarning, stacklevel=2)
         if (mask := self._recording.mask(index)) is not None:
             mask = camera.undistort_map(mask.astype(np.uint8), nearest=True) > 0
-        return fit_view(image, depth, camera.matrix, size, mask)
+        view = fit_view(image, depth, camera.matrix, size, mask)
+        if weights is None:
+            return view
+        return replace(view, depth_weights=fit_view(image, weights, camera.matrix, size).depth)
 
 
 class RenderedFootage:

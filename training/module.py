@@ -66,7 +66,8 @@ class SimSyncModule(LightningModule):
         pose_weight: of the loss against reference poses.
         rotation_weight: of rotations within that loss.
         reprojection_weight: of the loss that needs no labels.
-        depth_weight: of the scale-invariant loss against reference depth.
+        photometric_weight: of the loss between warped images, under the estimate's own poses.
+        depth_weight: of the scale-invariant loss against reference depth or dense labels.
         anchor_weight: of the pull towards the network that training started from.
         learning_rate: AdamW's, at the peak of a short warm-up and a cosine decay.
         encoder_learning_rate: the same for the encoder. By default a tenth of learning_rate,
@@ -98,6 +99,7 @@ class SimSyncModule(LightningModule):
         pose_weight: float = 1.0,
         rotation_weight: float = 10.0,
         reprojection_weight: float = 0.0,
+        photometric_weight: float = 0.0,
         depth_weight: float = 0.0,
         anchor_weight: float = 0.0,
         learning_rate: float = 1e-3,
@@ -123,6 +125,7 @@ class SimSyncModule(LightningModule):
             "triangulation": triangulation_weight,
             "pose": pose_weight,
             "reprojection": reprojection_weight,
+            "photometric": photometric_weight,
             "depth": depth_weight,
             "anchor": anchor_weight,
         }

@@ -22,7 +22,7 @@ class Objective:
 
     @property
     def compares_frames(self) -> bool:
-        return bool(self.weights.keys() & {"pose", "triangulation", "reprojection"})
+        return bool(self.weights.keys() & {"pose", "triangulation", "reprojection", "photometric"})
 
     @property
     def needs_reference(self) -> list[str]:
@@ -50,8 +50,10 @@ class Objective:
             terms["triangulation"] = losses.triangulation_loss(estimate, poses, metric=self.metric)
         if estimate is not None and "reprojection" in self.weights:
             terms["reprojection"] = losses.reprojection_loss(estimate.unadjusted)
+        if estimate is not None and "photometric" in self.weights:
+            terms["photometric"] = losses.photometric_loss(estimate, batch.images)
         if "depth" in self.weights:
-            terms["depth"] = losses.depth_loss(depth, batch.true_depth)
+            terms["depth"] = losses.depth_loss(depth, batch.true_depth, weights=batch.depth_weights)
         if start_depth is not None:
             terms["anchor"] = losses.anchor_loss(depth, start_depth)
         return terms
@@ -62,12 +64,13 @@ class Objective:
         if not self.weights.keys() - {"anchor"}:
             raise SimSyncError(
                 "There is nothing to learn from. Set model.triangulation_weight, "
-                "model.pose_weight, model.reprojection_weight or model.depth_weight above 0."
+                "model.pose_weight, model.reprojection_weight, model.photometric_weight or "
+                "model.depth_weight above 0."
             )
         if self.compares_frames and data.clip_length < 2:
             raise SimSyncError(
-                "data.clip_length is 1, and the pose, triangulation and reprojection losses "
-                "compare frames. Give 2 or more, or set their weights to 0."
+                "data.clip_length is 1, and the pose, triangulation, reprojection and photometric "
+                "losses compare frames. Give 2 or more, or set their weights to 0."
             )
         if self.needs_reference and all(each.poses.isnan().all() for each in footage):
             raise SimSyncError(
@@ -79,5 +82,6 @@ class Objective:
         if "depth" in self.weights and not any(each.has_depth for each in footage):
             raise SimSyncError(
                 "model.depth_weight is above 0, but no source in data.train has depth maps. "
-                "Give a source its `depth` folder, or set the weight to 0."
+                "Give a source its `depth` folder, set data.dense_labels to own, or set the weight "
+                "to 0."
             )

@@ -24,6 +24,7 @@ class View:
     depth: Tensor  # [H, W], 0 for holes
     intrinsics: Tensor  # [3, 3]
     mask: Tensor | None = None  # [H, W] bool, false where nothing may be used
+    depth_weights: Tensor | None = None  # [H, W] in [0, 1], where the depth is our own label
 
     @cached_property
     def digest(self) -> str:
@@ -39,8 +40,8 @@ class View:
         """The view of the world reflected in the plane x = 0."""
         intrinsics = self.intrinsics.clone()
         intrinsics[0, 2] = self.image.shape[-1] - 1 - intrinsics[0, 2]
-        mask = None if self.mask is None else self.mask.flip(-1)
-        return View(self.image.flip(-1), self.depth.flip(-1), intrinsics, mask)
+        mask, weights = (x if x is None else x.flip(-1) for x in (self.mask, self.depth_weights))
+        return View(self.image.flip(-1), self.depth.flip(-1), intrinsics, mask, weights)
 
 
 def fit_view(

@@ -20,18 +20,28 @@ from simsync_torch.model.estimate import Estimate
 
 
 def depth_loss(
-    depth: Estimate | Tensor, true_depth: PerClip, *, reduction: Reduction = "mean"
+    depth: Estimate | Tensor,
+    true_depth: PerClip,
+    *,
+    weights: PerClip | None = None,
+    reduction: Reduction = "mean",
 ) -> Tensor:
     """The scale-invariant error |d − mean d| of each map, where d = log depth − log true_depth.
 
     Args:
         depth: [..., h, w] z-depth, or an estimate, whose solved frames' depth is taken.
         true_depth: [..., H, W] at any resolution and in any unit, with holes.
+        weights: [..., H, W] of its pixels within each map, such as `dense_depth`'s confidence.
         reduction: "none" gives [...], a loss for each clip of an estimate, or for each plain map.
     """
     ratios, valid = _log_ratios(depth, true_depth, "true_depth")
-    ratios = ratios - masked_mean(ratios, valid)[..., None, None]
-    return _reduce(depth, smooth_norm(ratios[..., None]), valid, reduction)
+    shares = torch.ones_like(ratios)
+    if weights is not None:
+        shares = _resized(ratios, weights, "weights")
+        valid = valid & has_depth(shares)
+        shares = (shares / masked_mean(shares, valid)[..., None, None]).where(valid, 0)
+    ratios = ratios - masked_mean(shares * ratios, valid)[..., None, None]
+    return _reduce(depth, shares * smooth_norm(ratios[..., None]), valid, reduction)
 
 
 def anchor_loss(
@@ -64,6 +74,16 @@ def _log_ratios(depth: Estimate | Tensor, given: PerClip, name: str) -> tuple[Te
     """log (depth / reference) at depth's resolution, and where both are given."""
     check_type("depth", depth, Estimate, Tensor)
     maps = depth.depth if isinstance(depth, Estimate) else depth
+    maps = maps.to(torch.promote_types(maps.dtype, torch.float32))
+    reference = _resized(maps, given, name)
+    valid = has_depth(maps) & has_depth(reference)
+    if isinstance(depth, Estimate):
+        valid = valid & depth.solved[..., None, None]
+    return torch.where(valid, maps, 1).log() - torch.where(valid, reference, 1).log(), valid
+
+
+def _resized(maps: Tensor, given: PerClip, name: str) -> Tensor:
+    """A constant for each of the maps' pixels."""
     reference = as_batch(name, given, maps.shape[1] if maps.ndim == 4 else 0, 0)
     same_frames = maps.shape[:-2] == reference.shape[:-2]
     if not same_frames or any(part.ndim < 2 or part.numel() == 0 for part in (maps, reference)):
@@ -71,11 +91,6 @@ def _log_ratios(depth: Estimate | Tensor, given: PerClip, name: str) -> tuple[Te
             f"{name} has shape {list(reference.shape)}, and depth {list(maps.shape)}. Give one "
             "map [h, w] for each frame in both; only their resolutions may differ."
         )
-    maps = maps.to(torch.promote_types(maps.dtype, torch.float32))
     reference = reference.detach().to(maps).reshape(-1, 1, *reference.shape[-2:])
     # The nearest pixel, since interpolation would invent depth at edges and holes.
-    reference = interpolate(reference, maps.shape[-2:], mode="nearest-exact").reshape(maps.shape)
-    valid = has_depth(maps) & has_depth(reference)
-    if isinstance(depth, Estimate):
-        valid = valid & depth.solved[..., None, None]
-    return torch.where(valid, maps, 1).log() - torch.where(valid, reference, 1).log(), valid
+    return interpolate(reference, maps.shape[-2:], mode="nearest-exact").reshape(maps.shape)
