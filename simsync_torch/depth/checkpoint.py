@@ -43,7 +43,7 @@ def save_depth(network: nn.Module, path: str | os.PathLike[str]) -> None:
     write_whole({KEY: pack(network)}, Path(path))
 
 
-def write_whole(checkpoint: dict[str, Any], path: Path) -> None:
+def write_whole(checkpoint: object, path: Path) -> None:
     """`torch.save`, by a rename."""
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
     try:

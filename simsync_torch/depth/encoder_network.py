@@ -21,6 +21,7 @@ FINEST_STRIDES = {"small": 8, "full": 4}
 """Finer features are left out: they would triple the head's cost, and show little but texture."""
 TRANSFORMER_LEVELS = 4
 """As in DPT, the full decoder reads the tokens after each quarter of the layers."""
+_LUMA = 0.299, 0.587, 0.114  # ITU-R BT.601
 
 
 class EncoderDepth(nn.Module):
@@ -38,12 +39,14 @@ class EncoderDepth(nn.Module):
     Attributes:
         depth_kind: "metric" once it is trained in metres.
         unit: the depth at which the untrained head starts.
+        grey: see every image in grey, as a head must that was trained on no colour.
         pretrained: false if the encoder was drawn at random, and not read from anywhere.
     """
 
     depth_kind: DepthKind = "relative"
     unit: float = 1.0
     position: bool = False
+    grey: bool = False
     pretrained: bool = True
     decoder: DecoderName = "small"
     fixed_size: tuple[int, int] | None = None
@@ -87,6 +90,8 @@ class EncoderDepth(nn.Module):
         images = images.float() if images.is_floating_point() else images / 255
         size = self.input_size(*images.shape[-2:])
         images = interpolate(images, size, mode="bilinear", antialias=True).to(self.mean.dtype)
+        if self.grey:
+            images = (images * images.new_tensor(_LUMA)[:, None, None]).sum(1, keepdim=True)
         pixels = (images - self.mean) / self.std
         features = self._features(pixels)
         return [pixels] * (self.decoder == "full") + [features[level] for level in self.levels]
@@ -130,6 +135,7 @@ class EncoderDepth(nn.Module):
         names = "name", "resolution", "width", "position", "depth_kind", "unit"
         described = {name: getattr(self, name) for name in names}
         described |= {"confidence": hasattr(self, "confidence_head")}
+        described |= {"grey": True} if self.grey else {}
         return described | ({} if self.decoder == "small" else {"decoder": self.decoder})
 
     @classmethod
@@ -137,8 +143,9 @@ class EncoderDepth(nn.Module):
         """The described architecture with random weights. Nothing is downloaded."""
         settings = dict(description)
         kind, unit = settings.pop("depth_kind", cls.depth_kind), settings.pop("unit", cls.unit)
-        confidence = settings.pop("confidence", False)
+        confidence, grey = settings.pop("confidence", False), settings.pop("grey", False)
         network = cls._with_random_weights(settings)
+        network.grey = bool(grey)
         network.depth_kind, network.unit, network.pretrained = check_kind(kind), float(unit), True
         if confidence:
             network.add_confidence()

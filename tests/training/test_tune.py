@@ -14,10 +14,11 @@ from PIL import Image
 
 import simsync_torch as ss
 from simsync_torch import metrics
+from simsync_torch.depth.encoder_network import EncoderDepth
 from simsync_torch.pipeline.batch.ledger import Entry, Outcome, write_ledger
 from simsync_torch.synthetic.files import write_room
 from simsync_training.cli import main
-from simsync_training.tune import labels, objective, samples, sources
+from simsync_training.tune import fit, labels, objective, samples, sources
 from support import depth_models
 from support.slow import slow
 
@@ -51,6 +52,10 @@ def report(out="tuned"):
     return json.loads(Path(out, "tune.json").read_text())
 
 
+def tuned_weights():
+    return ss.load_depth("tuned/depth.ckpt").state_dict()
+
+
 def held_out_frame(place):
     """The image and the true depth of the middle frame."""
     image, depth = (sorted((place / "sensor" / kind).iterdir())[3] for kind in ("images", "depth"))
@@ -68,6 +73,7 @@ def test_images_and_poses_teach_true_depth_in_metres(tune, place, capsys):
     network, (image, truth) = ss.load_depth("tuned/depth.ckpt"), held_out_frame(place)
     depth = network(image).detach()
     assert network.depth_kind == "metric"
+    assert not network.grey
     assert depth.median().item() == pytest.approx(truth.median().item(), rel=0.1)
     assert metrics.abs_rel(depth, truth) < 0.8 * metrics.abs_rel(torch.ones_like(depth), truth)
 
@@ -92,6 +98,32 @@ def test_ctrl_c_saves_and_the_same_command_ends_as_if_it_had_never_stopped(
     whole, resumed = (ss.load_depth(f"{out}/depth.ckpt").state_dict() for out in ("whole", "tuned"))
     torch.testing.assert_close(resumed, whole)
     assert report()["before"] == report("whole")["before"]
+
+
+def test_features_are_computed_once_and_a_damaged_file_again(tune, monkeypatch):
+    assert tune("sensor") == 0
+    first = tuned_weights()
+    Path("tuned/resume.pt").unlink()
+    next(Path("tuned/features").iterdir()).write_bytes(b"torn")
+    encode, encoded = EncoderDepth.encode, []
+    monkeypatch.setattr(EncoderDepth, "encode", lambda *a: encoded.append(1) or encode(*a))
+    assert tune("sensor") == 0
+    assert len(encoded) == 1
+    torch.testing.assert_close(tuned_weights(), first)
+    assert tune("sensor", "--seed=1") == 0
+    assert not torch.equal(*(w["head.log_depth.weight"] for w in (first, tuned_weights())))
+
+
+def test_grey_footage_in_one_form_teaches_a_network_that_sees_no_colour(tune, place, monkeypatch):
+    for file in (shutil.copytree(place / "sensor", "grey") / Path("images")).iterdir():
+        Image.open(file).convert("L").save(file)
+    monkeypatch.setattr(fit, "ENCODED_IMAGES", 1)
+    assert tune(Path("grey").resolve(), "--steps=30") == 0
+    assert len(list(Path("tuned/features").iterdir())) == FRAMES
+    assert report()["after"]["abs_rel"] < 0.7 * report()["before"]["abs_rel"]
+    network, (image, _) = ss.load_depth("tuned/depth.ckpt"), held_out_frame(place)
+    grey = (image * torch.tensor([0.299, 0.587, 0.114])[:, None, None]).sum(1, keepdim=True)
+    torch.testing.assert_close(network(image), network(grey.expand_as(image)), atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("kind", ["inverse", "metric"])
@@ -177,7 +209,7 @@ def test_labels_follow_every_variant(place, tmp_path):
 
 def test_each_kind_is_free_in_just_what_it_leaves_open():
     depth = 1 + torch.rand(1, 8, 8)
-    batch = samples.Batch(depth[:, None], depth, torch.ones_like(depth), torch.tensor([True]), [""])
+    batch = samples.Batch(depth[:, None], depth, torch.ones_like(depth), torch.tensor([True]))
     maps = {"metric": depth, "relative": 3 * depth, "inverse": 3 / depth - 1}
     losses = [[objective.label_loss(m, None, batch, k).item() for m in maps.values()] for k in maps]
     assert (np.array(losses) < 1e-3).tolist() == [[1, 0, 0], [1, 1, 0], [0, 0, 1]]

@@ -28,7 +28,7 @@ from simsync_training.tune.scores import Score, draw, score
 from simsync_training.tune.sources import Reading, expand
 
 CHECKPOINT, REPORT, PICTURE = "depth.ckpt", "tune.json", "tune.png"
-LABELS, STATE = "labels", "resume.pt"
+LABELS, FEATURES, STATE = "labels", "features", "resume.pt"
 
 
 def tune(args: Sequence[str]) -> None:
@@ -47,10 +47,11 @@ def tune(args: Sequence[str]) -> None:
         out.mkdir(parents=True, exist_ok=True)
         labelled = _label_all(inputs, reading, out / LABELS, devices[0], console)
         training, held_out = split(labelled)
-        learner.adopt_unit(training)
+        features = out / FEATURES if devices[0].type == "cpu" else None
+        learner.adopt(training, features)
         size = training[0].shape[0], training[0].shape[1]
         _storable(learner.network, size)  # Now, and not after an hour of training.
-        run = Run(recipe, training, out / STATE, _key(recipe, labelled, out))
+        run = Run(recipe, training, out / STATE, _key(recipe, labelled, out), features)
         before = score(learner, held_out, devices[0])
         _train(learner, run, devices, len(held_out), console)
         after = score(learner, held_out, devices[0])
@@ -58,6 +59,7 @@ def tune(args: Sequence[str]) -> None:
         save_depth(_storable(learner.network, size), out / CHECKPOINT)
         draw(out / PICTURE, Path(recipe.depth).name, held_out, before, after)
         report = asdict(recipe) | {"depth_kind": learner.kind, "inputs": inputs}
+        report |= {"labels": [each.folder.name for each in labelled]}
         report |= {"training_frames": len(training), "held_out_frames": len(held_out)}
         for name, each in ("before", before), ("after", after):
             report[name] = {"abs_rel": each.abs_rel, "delta1": each.delta1}
@@ -95,16 +97,22 @@ def _parse(args: Sequence[str]) -> Namespace:
     flag("--learning-rate", float, "RATE", "default: 2e-3 for a new head, else 2e-4")
     flag("--lora-rank", int, "RANK", "of adapters on the encoder (default: 8 for a depth model)")
     flag("--resolution", int, "PIXELS", "the shorter side that an encoder sees (default: 224)")
+    about = "tell a new head where each pixel is, which helps a camera on a vehicle"
+    parser.add_argument("--position", action="store_true", help=about)
+    flag("--seed", int, "N", "of the first weights and of the order of the frames", 0)
     flag("--frames", str, "START:STOP:STEP", "the frames to use, of each input")
     flag("--intrinsics", str, "fx,fy,cx,cy|FILE", "default: K.txt, the data set's, or estimated")
     flag("--masks", str, "FOLDER", "0 where nothing may be used (default: masks/ or alpha)")
     about = "the inputs' reference poses are in metres: learn that unit"
     parser.add_argument("--metric", action="store_true", help=about)
+    about = "make the labels under the inputs' reference poses, which must be precise"
+    parser.add_argument("--reference-poses", action="store_true", help=about)
+    flag("--truth-convention", str, "NAME", "of the reference poses, as for `simsync eval`")
     about = "learn from the images alone, even where an input has depth maps"
     parser.add_argument("--no-own-depth", dest="own_depth", action="store_false", help=about)
     given = parser.parse_args(args)
     learn_flags(parser)
-    for name, least in ("steps", 1), ("batch_size", 1), ("lora_rank", 0):
+    for name, least in ("steps", 1), ("batch_size", 1), ("lora_rank", 0), ("seed", 0):
         check_count(name, least if vars(given)[name] is None else vars(given)[name], least)
     if given.learning_rate is not None and not 0 < given.learning_rate < math.inf:
         raise SimSyncError(f"learning_rate is {given.learning_rate}. Give a number above 0.")
@@ -137,12 +145,9 @@ def _label_all(
                 raise
             say(console, f"Note: {path} is left out. {error}", "yellow")
             continue
-        count = len(each.frames)
-        found = f"labels for {count} of {each.total} frames, on {each.cover:.0%} of their pixels"
-        say(console, f"{path}: {found}, from {each.origin}.")
-        if count < each.total:
-            doubt = "their poses are in doubt, or no other frame confirms their depth"
-            say(console, f"Note: {each.total - count} frame(s) give none: {doubt}.", "yellow")
+        say(console, f"{path}: {each.summary}")
+        if each.notice:
+            say(console, f"Note: {each.notice}", "yellow")
     return labelled
 
 

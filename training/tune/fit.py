@@ -31,7 +31,7 @@ from simsync_training.tune.samples import Sampler
 FORMAT_VERSION = 1
 SAVE_SECONDS = 60
 WEIGHT_DECAY = 0.01
-CPU_VARIANTS = 4
+MOST_VARIANTS, ENCODED_IMAGES = 4, 1000
 """On a CPU the encoder costs most, so each frame comes in few forms, whose features are kept."""
 
 Ending = Literal["finished", "interrupted", "diverged"]
@@ -44,12 +44,14 @@ class Run:
 
     Attributes:
         state: the file from which it resumes, if that was written under the same `key`.
+        features: where a frozen encoder's are kept. A GPU is quicker to compute them anew.
     """
 
     recipe: Recipe
     frames: Sequence[Frame]
     state: Path
     key: str
+    features: Path | None
 
     def stored(self) -> dict[str, Any] | None:
         with suppress(SimSyncError):
@@ -89,16 +91,20 @@ def _fabric(devices: Sequence[torch.device], strategy: Strategy) -> Fabric:
 def _work(fabric: Fabric, run: Run, stop: Event) -> Ending:
     """One of several processes."""
     with _deferring_interrupts(stop):
-        (learner := Learner(run.recipe)).adopt_unit(run.frames)
+        (learner := Learner(run.recipe)).adopt(run.frames, run.features)
         return _train(fabric, run, learner, stop)
 
 
 def _train(fabric: Fabric, run: Run, learner: Learner, interrupted: Event) -> Ending:
     recipe, device = run.recipe, fabric.device
-    if device.type != "cpu":
-        learner.features = None
-    variants = None if learner.features is None else CPU_VARIANTS
-    sampler = Sampler(run.frames, recipe.batch_size, variants, crop=learner.kind != "metric")
+    variants = min(MOST_VARIANTS, max(1, ENCODED_IMAGES // len(run.frames)))
+    sampler = Sampler(
+        run.frames,
+        recipe.batch_size,
+        None if learner.features is None else variants,
+        crop=learner.kind != "metric",
+        seed=recipe.seed,
+    )
     module = fabric.setup_module(learner)
     made: Any = adamw(learner.network, *learner.rates, WEIGHT_DECAY, recipe.steps)
     optimiser, schedule = made["optimizer"], made["lr_scheduler"]["scheduler"]
@@ -118,9 +124,12 @@ def _train(fabric: Fabric, run: Run, learner: Learner, interrupted: Event) -> En
         stack.enter_context(torch.random.fork_rng(devices=[device] * (device.type == "cuda")))
         progress = stack.enter_context(progress_bars()) if fabric.is_global_zero else silent
         for step in progress(range(done, recipe.steps), "Training", recipe.steps - done):
-            torch.manual_seed(step * fabric.world_size + fabric.global_rank)
+            torch.manual_seed(
+                (recipe.seed * recipe.steps + step) * fabric.world_size + fabric.global_rank
+            )
             optimiser.zero_grad()
-            fabric.backward(module(sampler(step, fabric.global_rank, device)))
+            batch = sampler(step, fabric.global_rank, device)
+            fabric.backward(module(batch, mirror_features=variants == 1 and step % 2 == 1))
             if not torch.nn.utils.clip_grad_norm_(weights.values(), 1.0).isfinite():
                 return "diverged"
             optimiser.step()

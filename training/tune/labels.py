@@ -67,6 +67,19 @@ class Labelled:
     cover: float
     origin: str
 
+    @property
+    def summary(self) -> str:
+        return (
+            f"labels for {len(self.frames)} of {self.total} frames, on {self.cover:.0%} of their "
+            f"pixels, from {self.origin}."
+        )
+
+    @property
+    def notice(self) -> str | None:
+        doubt = "their poses are in doubt, or no other frame confirms their depth"
+        missing = self.total - len(self.frames)
+        return f"{missing} frame(s) give none: {doubt}." if missing else None
+
 
 def labels_of(
     path: Path, reading: Reading, cache: Path, device: torch.device, progress: Progress
@@ -74,14 +87,14 @@ def labels_of(
     """From the cache, into which they are first put if they are not there."""
     folder = cache / f"{path.resolve().stem[:40]}-{fingerprint(path, reading, cache.parent)}"
     with suppress(SimSyncError, LookupError, TypeError):
-        return _read(folder)
+        return read_labels(folder)
     cache.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=cache, prefix=".") as staging:
         (made := Path(staging, "labels")).mkdir()
         _make(made, path, reading, device, progress)
         shutil.rmtree(folder, ignore_errors=True)
         made.rename(folder)
-    return _read(folder)
+    return read_labels(folder)
 
 
 def fingerprint(path: Path, reading: Reading, out: Path) -> str:
@@ -98,7 +111,7 @@ def fingerprint(path: Path, reading: Reading, out: Path) -> str:
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:12]
 
 
-def _read(folder: Path) -> Labelled:
+def read_labels(folder: Path) -> Labelled:
     index = read_report(folder / INDEX)
     frames = [Frame(folder / name, tuple(shape), index["metric"]) for name, shape in index["files"]]
     if not all(frame.file.is_file() for frame in frames):

@@ -2,9 +2,11 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import dropout2d
@@ -16,8 +18,8 @@ from simsync_torch.depth.load import is_encoder, load_depth
 from simsync_torch.depth.lora import add_lora
 from simsync_torch.depth.wrappers import declared_kind, unwrapped
 from simsync_torch.model.network import read_output
-from simsync_training.feature_cache import FeatureCache
 from simsync_training.optimiser import encoder_of
+from simsync_training.tune.features import FeatureFiles
 from simsync_training.tune.labels import Frame
 from simsync_training.tune.objective import label_loss
 from simsync_training.tune.samples import Batch
@@ -25,7 +27,7 @@ from simsync_training.tune.samples import Batch
 NEW_RATE, TRAINED_RATE, ADAPTER_RATE = 2e-3, 2e-4, 5e-4
 DEPTH_MODEL_RANK = 8
 FEATURE_DROPOUT = 0.3
-FEATURE_CACHE_MB = 4000
+_SAMPLES = 32
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,8 @@ class Recipe:
     resolution: int | None = None
     lora_rank: int | None = None
     learning_rate: float | None = None
+    position: bool = False
+    seed: int = 0
 
 
 class Learner(nn.Module):
@@ -54,9 +58,14 @@ class Learner(nn.Module):
     def __init__(self, recipe: Recipe) -> None:
         super().__init__()
         with torch.random.fork_rng(devices=[]):  # All ranks, and a resumed run, start alike.
-            torch.default_generator.manual_seed(0)
+            torch.default_generator.manual_seed(recipe.seed)
             decoder: Any = "full" if is_encoder(recipe.depth) else None
-            network = load_depth(recipe.depth, resolution=recipe.resolution, decoder=decoder)
+            network = load_depth(
+                recipe.depth,
+                resolution=recipe.resolution,
+                position=recipe.position,
+                decoder=decoder,
+            )
             self.network: Any = unwrapped(network).eval()
             self._prepare(recipe)
 
@@ -69,11 +78,11 @@ class Learner(nn.Module):
         if self.in_stages or is_depth_model:
             encoder.requires_grad_(False)
             getattr(network, "confidence_head", nn.Identity()).requires_grad_(False)
-        frozen = self.in_stages and not rank
-        self.features = FeatureCache(FEATURE_CACHE_MB) if frozen else None
+        self.is_frozen = self.in_stages and not rank
+        self.features: FeatureFiles | None = None
         self.anchor: Any = None
         if not self.is_new:
-            shared = {id(encoder): encoder} if frozen else {}
+            shared = {id(encoder): encoder} if self.is_frozen else {}
             self.anchor = copy.deepcopy(network, shared).requires_grad_(False)
         if rank:
             add_lora(network, rank)
@@ -86,17 +95,27 @@ class Learner(nn.Module):
     def kind(self) -> DepthKind:
         return declared_kind(self.network) or "relative"
 
-    def adopt_unit(self, frames: Sequence[Frame]) -> None:
-        """Let a new head learn metres if all labels have them, and start it at their depth."""
-        if self.is_new and all(frame.metric for frame in frames):
-            some = (frame.read()[1][0] for frame in frames[:: -(-len(frames) // 32)])
-            self.network.unit = float(torch.cat([z[z > 0] for z in some]).median())
-            self.network.depth_kind = "metric"
+    def adopt(self, frames: Sequence[Frame], features: Path | None) -> None:
+        """Fit a new head to the frames, and keep a frozen encoder's features in a folder, if any.
 
-    def forward(self, batch: Batch) -> Tensor:
-        features = None
-        if self.features is not None:
-            features = self.features(self.network.encode, batch.images, batch.keys)
+        The head learns metres if all labels have them, and starts at their depth. If no image has
+        colour, it will never be shown any.
+        """
+        if self.is_new:
+            some = [frame.read() for frame in frames[:: -(-len(frames) // _SAMPLES)]]
+            self.network.grey = all(np.ptp(image, axis=-1).max() <= 2 for image, _ in some)
+            if all(frame.metric for frame in frames):
+                depth = torch.cat([z[z > 0] for _, (z, _) in some])
+                self.network.unit, self.network.depth_kind = float(depth.median()), "metric"
+        if self.is_frozen and features is not None:
+            self.features = FeatureFiles(self.network, features)
+
+    def forward(self, batch: Batch, mirror_features: bool = False) -> Tensor:
+        """Mirrored features cost nothing, and stand in for those of the mirrored images."""
+        features = None if self.features is None else self.features(batch.images)
+        if features is not None and mirror_features:
+            features = [level.flip(-1) for level in features]
+            batch = replace(batch, depth=batch.depth.flip(-1), weights=batch.weights.flip(-1))
         start = None if self.anchor is None else self._maps(self.anchor, batch, features, 0)
         maps = self._maps(self.network, batch, features, FEATURE_DROPOUT * self.is_new)
         return label_loss(maps, start, batch, self.kind)
@@ -104,7 +123,8 @@ class Learner(nn.Module):
     @torch.no_grad()
     def predict(self, batch: Batch) -> Tensor:
         """[M, h, w] the network's maps."""
-        return self._maps(self.network, batch, None, 0)
+        features = None if self.features is None else self.features(batch.images)
+        return self._maps(self.network, batch, features, 0)
 
     def trained_weights(self) -> dict[str, Tensor]:
         return {name: p for name, p in self.network.named_parameters() if p.requires_grad}
@@ -113,9 +133,9 @@ class Learner(nn.Module):
         self, network: Any, batch: Batch, features: list[Tensor] | None, hidden: float
     ) -> Tensor:
         if not self.in_stages:
-            return read_output(network(batch.images / 255), len(batch.keys))["depth"]
+            return read_output(network(batch.images / 255), len(batch.images))["depth"]
         features = features or network.encode(batch.images)
         first = network.decoder == "full"  # That one is the image.
         features = features[:first] + [dropout2d(level, hidden) for level in features[first:]]
         output = network.decode(features, batch.images.shape[-2:])
-        return read_output(output, len(batch.keys))["depth"]
+        return read_output(output, len(batch.images))["depth"]

@@ -17,10 +17,11 @@ ANCHOR_WEIGHT = 0.1
 def label_loss(maps: Tensor, start: Tensor | None, batch: Batch, kind: DepthKind) -> Tensor:
     """The distance of maps [M, h, w] from the labels, and a little of that from the `start`.
 
-    Where a metric network's labels have no unit, they take that of the start's map.
+    A label's confidence falls as 1 / σ², and an L1 loss weighs by 1 / σ. Where a metric network's
+    labels have no unit, they take that of the start's map.
     """
     found, usable = _comparable(maps, batch, kind)
-    known, weights = batch.depth.where(batch.weights > 0, 1), batch.weights * usable
+    known, weights = batch.depth.where(batch.weights > 0, 1), batch.weights.sqrt() * usable
     target = 1 / known if kind == "inverse" else known.log()
     if start is None:
         return _distance(found, target, weights, kind)

@@ -24,13 +24,12 @@ COLOUR_JITTER, MIN_CROP = 0.3, 0.6
 
 @dataclass(frozen=True)
 class Batch:
-    """M frames. Equal `keys` mean equal images."""
+    """M frames."""
 
     images: Tensor  # [M, 3, H, W] uint8
     depth: Tensor  # [M, h, w], 0 where there is no label
     weights: Tensor  # [M, h, w]
     metric: Tensor  # [M] whether the depth is in metres
-    keys: list[str]
 
 
 def split(inputs: Sequence[Labelled]) -> tuple[list[Frame], list[Frame]]:
@@ -59,21 +58,21 @@ class Sampler:
     """
 
     def __init__(
-        self, frames: Sequence[Frame], size: int, variants: int | None, crop: bool
+        self, frames: Sequence[Frame], size: int, variants: int | None, crop: bool, seed: int = 0
     ) -> None:
         self._frames, self._size, self._variants, self._crop = frames, size, variants, crop
-        self._alike = defaultdict(list)
+        self._seed, self._alike = seed, defaultdict(list)
         for number, frame in enumerate(frames):
             self._alike[frame.shape].append(number)
 
     def __call__(self, step: int, rank: int, device: torch.device) -> Batch:
-        random = np.random.default_rng([step, rank])
+        random = np.random.default_rng([step, rank, self._seed])
         alike = self._alike[self._frames[int(random.integers(len(self._frames)))].shape]
         numbers = random.choice(alike, self._size, replace=len(alike) < self._size).tolist()
         variants = random.integers(self._variants or 2**62, size=self._size).tolist()
         frames = [self._frames[number] for number in numbers]
         seen = map(self._varied, numbers, variants)
-        return _stack(frames, list(seen), variants, device)
+        return _stack(frames, list(seen), device)
 
     def _varied(self, number: int, variant: int) -> tuple[np.ndarray, Tensor]:
         """Odd variants are mirrored, and all but the first two are cropped and recoloured."""
@@ -91,7 +90,7 @@ class Sampler:
 
 def plain(frame: Frame, device: torch.device) -> Batch:
     """One frame as it is."""
-    return _stack([frame], [frame.read()], [0], device)
+    return _stack([frame], [frame.read()], device)
 
 
 def enlarge(
@@ -117,11 +116,9 @@ def enlarge(
 def _stack(
     frames: Sequence[Frame],
     seen: Sequence[tuple[np.ndarray, Tensor]],
-    variants: Sequence[int],
     device: torch.device,
 ) -> Batch:
     images = torch.from_numpy(np.stack([image for image, _ in seen])).to(device).permute(0, 3, 1, 2)
     depth, weights = torch.stack([maps for _, maps in seen]).to(device).unbind(1)
     metric = torch.tensor([frame.metric for frame in frames], device=device)
-    keys = [f"{frame.file}:{variant}" for frame, variant in zip(frames, variants, strict=True)]
-    return Batch(images.contiguous(), depth, weights, metric, keys)
+    return Batch(images.contiguous(), depth, weights, metric)

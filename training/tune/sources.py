@@ -13,6 +13,7 @@ from simsync_torch.datasets.opening import open_recording, parse_frames
 from simsync_torch.datasets.reference import ReferenceFile
 from simsync_torch.errors import SimSyncError
 from simsync_torch.export import folder
+from simsync_torch.geometry.conventions import Convention
 from simsync_torch.io.formats.report import INVENTORY, read_report
 from simsync_torch.io.names import exists
 from simsync_torch.model.simsync import NO_DEPTH
@@ -36,6 +37,8 @@ class Reading:
     masks: str | None = None
     own_depth: bool = True
     metric: bool = False
+    reference_poses: bool = False
+    truth_convention: str | None = None
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,16 @@ def label(path: Path, reading: Reading, device: torch.device, progress: Progress
         recording = open_recording(path, **options, guess_intrinsics=True)
         if recording.has_depth:
             return Labelling(recording, _own_maps(recording, progress), True, "its depth maps")
+    convention = Convention.parse(reading.truth_convention)
+    if reading.reference_poses:
+        recording = open_recording(path, **options, own_depth=False)
+        if (reference := _reference(recording, convention)) is None:
+            raise SimSyncError(
+                f"{path} has no reference poses to make labels under. Put a poses.txt or "
+                "groundtruth.txt beside its images, or use our own poses."
+            )
+        labels = dense_labels(recording, reference, device, progress)
+        return Labelling(recording, labels, reading.metric, "stereo under its reference poses")
     options |= {"depth": NO_DEPTH, "dense": "none", "device": device}
     found = reconstruct(path, **options, progress=progress)._scene
     if found.recording is None or not found.solved.any():
@@ -89,7 +102,7 @@ def label(path: Path, reading: Reading, device: torch.device, progress: Progress
     poses = np.where(found.solved[:, None, None], found.poses, np.nan)
     labels = dense_labels(recording, poses, device, progress)
     if reading.metric:
-        units = metres_per_unit(poses, recording.reference_poses(), path)
+        units = metres_per_unit(poses, _reference(recording, convention), path)
         labels = ((i, depth * np.float32(units[i]), weight) for i, depth, weight in labels)
     return Labelling(recording, labels, reading.metric, "stereo under our poses")
 
@@ -114,6 +127,13 @@ def metres_per_unit(
     # A little of the whole path's ratio decides where the camera stands still.
     nearby = gaussian_filter1d(travel, _UNIT_FRAMES) + 0.01 * travel.mean(1, keepdims=True)
     return nearby[1] / nearby[0]
+
+
+def _reference(recording: Recording, convention: Convention) -> NDArray[np.float64] | None:
+    if (stored := recording.reference_poses()) is None:
+        return None
+    poses = convention.convert(torch.from_numpy(stored)).numpy()
+    return np.where(np.isfinite(stored), poses, np.nan)
 
 
 def _read_result(path: Path, reading: Reading) -> tuple[Recording, NDArray[np.float64], bool]:
