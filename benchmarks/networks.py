@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.nn.functional import interpolate
 
 from simsync_torch import metrics
@@ -49,8 +50,13 @@ def depth_errors(recording: Recording, checkpoint: Path) -> tuple[float, float]:
         image = torch.from_numpy(recording.image(index)).permute(2, 0, 1)
         truth = torch.from_numpy(recording.depth(index))
         maps, _ = predict_maps(network, image[None], 1)
-        depth = interpolate(maps[None], truth.shape, mode="nearest-exact")[0, 0]
-        unscaled = (depth / truth - 1)[has_depth(truth)].abs().mean()
-        errors.append(torch.stack([metrics.abs_rel(depth, truth), unscaled]))
+        errors.append(map_errors(maps[0], truth))
     scaled, as_they_are = torch.stack(errors).nanmean(0).tolist()
     return scaled, as_they_are
+
+
+def map_errors(depth: Tensor, truth: Tensor) -> Tensor:
+    """[2] the AbsRel of one map [h, w]: with its median scaled, and as it is."""
+    depth = interpolate(depth[None, None], truth.shape, mode="nearest-exact")[0, 0]
+    unscaled = (depth / truth - 1)[has_depth(truth)].abs().mean()
+    return torch.stack([metrics.abs_rel(depth, truth), unscaled])

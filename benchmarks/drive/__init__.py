@@ -1,0 +1,1 @@
+"""Learning depth and its confidence from one drive, scored on two others."""
