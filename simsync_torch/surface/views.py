@@ -13,6 +13,7 @@ from simsync_torch.dense.spill import Spill
 from simsync_torch.geometry.camera import Camera
 from simsync_torch.progress import Progress, silent
 from simsync_torch.scene.reconstruction import Reconstruction
+from simsync_torch.surface.sky import blue_sky
 
 Floats = NDArray[np.float32]
 
@@ -121,10 +122,11 @@ class DepthViews(Sequence[Viewpoint]):
         size = round(shrink * depth.shape[1]), round(shrink * depth.shape[0])
         pinhole = _covering_pinhole(lens.resized(*size))
         depth = cv2.resize(depth, size, interpolation=cv2.INTER_NEAREST_EXACT)
+        image = cv2.resize(scene.recording.image(index), size, interpolation=cv2.INTER_AREA)
+        depth[blue_sky(image, depth > 0)] = 0
         depth = without_streaks(np.nan_to_num(lens.undistort_map(depth, True, pinhole)), pinhole)
         if not len(known := np.flatnonzero(depth)):
             return
-        image = cv2.resize(scene.recording.image(index), size, interpolation=cv2.INTER_AREA)
         self._surfaces[len(self)] = surface_map(depth, pinhole)
         self._colours[len(self)] = lens.undistort_map(image, True, pinhole)
         rows, columns = divmod(np.random.default_rng(0).choice(known, _SAMPLES), pinhole.width)

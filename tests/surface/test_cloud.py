@@ -1,11 +1,13 @@
 import tracemalloc
 from dataclasses import replace
+from pathlib import Path
 
 import cv2
 import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
+from simsync_torch.scene.recording import Recording
 from simsync_torch.surface.cloud import scene_cloud
 from simsync_torch.surface.points import Cloud, gather
 from simsync_torch.surface.views import without_streaks
@@ -47,6 +49,22 @@ def test_what_passes_by_leaves_no_trail():
 def test_blurred_edges_leave_no_streaks():
     scene = dense_scene(2, spoil=lambda _, __, depth: cv2.blur(depth, (3, 3)))
     assert distance_to_surface(scene_cloud(scene).points).max() < 0.1
+
+
+@pytest.mark.parametrize(("above", "is_sky"), [((110, 180, 255), True), ((150, 160, 215), False)])
+def test_sky_that_took_a_trees_depth_stays_out_and_a_shaded_wall_stays_in(above, is_sky):
+    def picture(frame):
+        image = np.full((CAMERA.height, CAMERA.width, 3), RED, np.uint8)
+        image[:50, :40] = image[:30] = above
+        image[35:45, 90:100] = BLUE  # A sign.
+        return image
+
+    scene = dense_scene(spoil=lambda _, __, depth: depth * (np.mgrid[:120, :160][1] >= 30))
+    plain = scene_cloud(scene)
+    recording = Recording(Path("a.mp4"), None, scene.frames, [], 8, None, picture, None)
+    cloud = scene_cloud(replace(scene, recording=recording))
+    assert (abs(cloud.colours - np.array(above)).max(1) < 10).any() != is_sky
+    assert (cloud.colours[:, 2] > 100).any() and len(cloud) > (0.7 if is_sky else 0.99) * len(plain)
 
 
 def test_depth_that_is_not_confirmed_stays_out():
