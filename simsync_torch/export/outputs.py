@@ -28,6 +28,7 @@ from simsync_torch.scene.sparse import SparseModel
 from simsync_torch.scene.tracks import build_model
 from simsync_torch.surface.cloud import scene_cloud
 from simsync_torch.surface.points import Cloud
+from simsync_torch.surface.views import has_sensor_depth
 
 _NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 _FEW_POINTS = 20_000
@@ -91,7 +92,7 @@ def write_outputs(
     start, notices = time.perf_counter(), list[str]()
     model, polished = build_model(reconstruction), False
     if polish:
-        model, polished = _try_polish(model, _has_sensor_depth(reconstruction), notices, progress)
+        model, polished = _try_polish(model, has_sensor_depth(reconstruction), notices, progress)
         seconds = reconstruction.seconds | {"polish": time.perf_counter() - start}
         reconstruction, start = replace(reconstruction, seconds=seconds), time.perf_counter()
 
@@ -164,11 +165,6 @@ def _write_unsolved(reconstruction: Reconstruction, out: Path) -> list[str]:
         if not earlier:
             draw_overview(stage / folder.OVERVIEW, reconstruction, Cloud.empty())
     return [f"The earlier result in {out} was kept. This run's report is {name}."] * earlier
-
-
-def _has_sensor_depth(reconstruction: Reconstruction) -> bool:
-    recording, kind = reconstruction.recording, reconstruction.settings.get("depth_kind")
-    return recording is not None and recording.has_depth and kind == "metric"
 
 
 def _try_polish(

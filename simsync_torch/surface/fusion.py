@@ -4,6 +4,9 @@ A neighbour that measured depth along its ray to a point says one of three thing
 et al., "Real-time visibility-based fusion of depth maps", 2007. It sees the same surface; or it
 sees through the point, which then was not there; or something hides the point. Of the views that
 see one surface, only the one that sees it best keeps its point, with the mean place and colour.
+
+Frames that are close together repeat each other's errors, so a depth from the images must also
+rest on some parallax: that of a view which sees the same surface, or else that of the nearest view.
 """
 
 from collections.abc import Iterator
@@ -22,6 +25,8 @@ _NEIGHBOURS = 8
 _CANDIDATES = 200  # The nearest cameras, among which they are sought.
 _LEAST_OVERLAP = 0.1
 _LEAST_COSINE = 0.3  # Rays further apart than 73° seldom meet the same side of a surface.
+_LEAST_PARALLAX = np.radians(5)  # At which a pixel of an ordinary camera is 2% of the depth.
+_SHORT_PATH = 0.3  # The most that is asked of the whole path's parallax, so a short one has points.
 
 Array = NDArray[np.float64]
 
@@ -33,10 +38,12 @@ def fused_parts(views: DepthViews) -> Iterator[Cloud]:
     for index, view in enumerate(views):
         distances = np.linalg.norm(poses[:, :3, 3] - view.pose[:3, 3], axis=1)
         near = np.setdiff1d(np.argsort(distances)[:_CANDIDATES], index)
-        yield _fuse(views, index, near[_neighbours(view, poses[near], fields[near])].tolist())
+        neighbours = near[_neighbours(view, poses[near], fields[near])].tolist()
+        least = min(_LEAST_PARALLAX, _SHORT_PATH * distances.max() / view.distance)
+        yield _fuse(views, index, neighbours, 0 if views.from_sensor else least)
 
 
-def _fuse(views: DepthViews, index: int, neighbours: list[int]) -> Cloud:
+def _fuse(views: DepthViews, index: int, neighbours: list[int], least_parallax: float) -> Cloud:
     view, surface = views[index], views.surface(index)
     pixels = np.flatnonzero(surface[..., 0] > 0)
     z, plane = surface.reshape(-1, 2).take(pixels, 0).T
@@ -45,6 +52,7 @@ def _fuse(views: DepthViews, index: int, neighbours: list[int]) -> Cloud:
     normals = tangent_planes(surface[..., 0] / unit, view.camera).reshape(3, -1)
     weight, shift, votes = 1 / area, np.zeros_like(points), np.ones(len(pixels), np.int8)
     colours = weight[:, None] * views.colours(index).reshape(-1, 3).take(pixels, 0)
+    widest, narrowest = np.zeros_like(area), np.full_like(area, np.inf)
     for other in neighbours:
         move = np.linalg.inv(views[other].pose) @ view.pose
         rotation, offset = move[:3, :3].astype("f4"), (move[:3, 3:] / unit).astype("f4")
@@ -57,18 +65,21 @@ def _fuse(views: DepthViews, index: int, neighbours: list[int]) -> Cloud:
         facing = height * points[2] > _LEAST_FACING * theirs[2]
         same = facing & (abs(beyond) < tolerance)
         votes += same.view(np.int8) - (beyond > min(2 * tolerance, SAME_SURFACE)).view(np.int8)
+        parallax = _parallax(points, rays := rotation.T @ theirs)
+        widest, narrowest = np.maximum(widest, same * parallax), np.minimum(narrowest, parallax)
         # Tukey's weight, so that a view's say fades before it is taken for another surface's.
         beyond = np.where(same, beyond, 0)
         say = np.where(same, (1 - (beyond / tolerance) ** 2) ** 2 / their_area, 0)
         weight += say
-        shift += say * beyond * (rotation.T @ theirs)
+        shift += say * beyond * rays
         kept = np.flatnonzero(~same | (area < their_area if other < index else area <= their_area))
         seen = views[other].look_up(views.colours(other), theirs.take(kept, 1), 0)
         colours = colours.take(kept, 0) + say[kept, None] * seen
         points, shift = points.take(kept, 1), shift.take(kept, 1)
         pixels, area, weight, votes = pixels[kept], area[kept], weight[kept], votes[kept]
+        widest, narrowest = widest[kept], narrowest[kept]
 
-    kept = np.flatnonzero(votes > 0)
+    kept = np.flatnonzero((votes > 0) & (np.maximum(widest, narrowest) >= least_parallax))
     local = unit * (points + shift / weight).take(kept, 1).T.astype(np.float64)
     return Cloud(
         local @ view.pose[:3, :3].T + view.pose[:3, 3],
@@ -76,6 +87,12 @@ def _fuse(views: DepthViews, index: int, neighbours: list[int]) -> Cloud:
         np.broadcast_to(view.pose[:3, 3], local.shape),
         unit * np.sqrt(area[kept], dtype=np.float64),
     )
+
+
+def _parallax(first: Floats, second: Floats) -> Floats:
+    """The angles between rays [3, P], as chords: a cosine would lose small ones."""
+    chords = first / np.linalg.norm(first, axis=0) - second / np.linalg.norm(second, axis=0)
+    return np.linalg.norm(chords, axis=0)
 
 
 def _pixel_area(view: Viewpoint, z: Floats, plane: Floats) -> Floats:

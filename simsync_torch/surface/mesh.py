@@ -46,7 +46,7 @@ def build_mesh(views: DepthViews, cloud: Cloud, progress: Progress = silent) -> 
     vertices, faces = zero_level(volume)
 
     gaps, nearest = KDTree(cloud.points, 32, balanced_tree=False).query(vertices, eps=0.5)
-    supported = gaps < np.maximum(_REACH * size, cloud.widths[nearest]) + size
+    supported = gaps < np.maximum(_REACH * size, cloud.widths[nearest])
     faces = _without_specks(faces[supported[faces].all(1)], len(vertices))
     used = np.bincount(faces.ravel(), minlength=len(vertices)) > 0
     return Mesh(vertices[used], cloud.colours[nearest[used]], (used.cumsum() - 1)[faces])

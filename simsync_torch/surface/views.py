@@ -44,6 +44,11 @@ class Viewpoint:
         """The tangents of half the horizontal and vertical fields of view."""
         return self.camera.width / self.camera.fx / 2, self.camera.height / self.camera.fy / 2
 
+    @property
+    def distance(self) -> float:
+        """To what it sees, as a median."""
+        return float(np.median(np.linalg.norm(self.samples - self.pose[:3, 3], axis=1)))
+
     def lift(self, pixels: NDArray[np.intp], z: Floats) -> Floats:
         """The points [3, P] in the camera, of pixels that are counted row by row."""
         camera = self.camera
@@ -76,6 +81,7 @@ class DepthViews(Sequence[Viewpoint]):
     def __init__(
         self, scene: Reconstruction, poses: NDArray[np.float64], progress: Progress = silent
     ) -> None:
+        self.from_sensor = has_sensor_depth(scene)
         self._viewpoints: list[Viewpoint] = []
         self._surfaces, self._colours = Spill(), Spill()
         frames = scene.dense_frames
@@ -108,8 +114,7 @@ class DepthViews(Sequence[Viewpoint]):
         if not self._viewpoints:
             return True
         last = self._viewpoints[-1]
-        distance = np.median(np.linalg.norm(last.samples - last.pose[:3, 3], axis=1))
-        moved = np.linalg.norm(pose[:3, 3] - last.pose[:3, 3]) / distance
+        moved = np.linalg.norm(pose[:3, 3] - last.pose[:3, 3]) / last.distance
         return bool(max(moved, np.linalg.norm(pose[:3, 2] - last.pose[:3, 2])) > _LEAST_STEP)
 
     def _add(
@@ -132,6 +137,11 @@ class DepthViews(Sequence[Viewpoint]):
         rows, columns = divmod(np.random.default_rng(0).choice(known, _SAMPLES), pinhole.width)
         samples = pinhole.lift(np.c_[columns, rows], depth[rows, columns])
         self._viewpoints.append(Viewpoint(pinhole, pose, samples @ pose[:3, :3].T + pose[:3, 3]))
+
+
+def has_sensor_depth(scene: Reconstruction) -> bool:
+    recording, kind = scene.recording, scene.settings.get("depth_kind")
+    return recording is not None and recording.has_depth and kind == "metric"
 
 
 def without_streaks(depth: Floats, camera: Camera) -> Floats:

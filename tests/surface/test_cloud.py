@@ -14,6 +14,7 @@ from simsync_torch.surface.views import without_streaks
 from support.ball import BLUE, CAMERA, RED, WALL, dense_scene, distance_to_surface, trace
 from support.reconstructions import true_points
 
+GREY = np.full((CAMERA.height, CAMERA.width, 3), 128, np.uint8)
 LENSES = {
     "pinhole": CAMERA,
     "distorted": replace(CAMERA, distortion=(-0.2, 0.03, 0.0, 0.0)),
@@ -65,6 +66,24 @@ def test_sky_that_took_a_trees_depth_stays_out_and_a_shaded_wall_stays_in(above,
     cloud = scene_cloud(replace(scene, recording=recording))
     assert (abs(cloud.colours - np.array(above)).max(1) < 10).any() != is_sky
     assert (cloud.colours[:, 2] > 100).any() and len(cloud) > (0.7 if is_sky else 0.99) * len(plain)
+
+
+@pytest.mark.parametrize("sensor", [False, True])
+def test_far_things_need_parallax_unless_a_sensor_measured_them(sensor):
+    def with_far_wall(_, pose, depth):
+        return np.where(
+            trace(CAMERA, pose)[1], depth, depth * (60 - pose[2, 3]) / (WALL - pose[2, 3])
+        )
+
+    # The ball fills most of what is confirmed, and the cameras span 2° from the wall.
+    scene = dense_scene(spoil=with_far_wall)
+    rows = np.arange(CAMERA.height)[:, None]
+    scene = replace(scene, read_confirmed=lambda i: (scene.depth_map(i) < WALL) | (rows < 5))
+    if sensor:
+        recording = Recording(Path("a"), None, scene.frames, [], 8, None, lambda _: GREY, np.ones)
+        scene = replace(scene, recording=recording, settings={"depth_kind": "metric"})
+    z = scene_cloud(scene).points[:, 2]
+    assert (z < WALL).sum() > 1000 and (z > 50).any() == sensor
 
 
 def test_depth_that_is_not_confirmed_stays_out():
