@@ -21,7 +21,7 @@ SAME_SURFACE = 0.05
 """The largest share by which depths of one surface differ: twice what confirmed maps do."""
 _MEDIANS = 7  # Of the differences: for normal noise, the 4.685 σ of Tukey's weight.
 _LEAST_FACING = 0.4  # The cosine at which a neighbour sees a point, as a share of its own view's.
-_NEIGHBOURS = 8
+_NEIGHBOURS, _WIDE_NEIGHBOURS = 8, 2
 _CANDIDATES = 200  # The nearest cameras, among which they are sought.
 _LEAST_OVERLAP = 0.1
 _LEAST_COSINE = 0.3  # Rays further apart than 73° seldom meet the same side of a surface.
@@ -38,9 +38,9 @@ def fused_parts(views: DepthViews) -> Iterator[Cloud]:
     for index, view in enumerate(views):
         distances = np.linalg.norm(poses[:, :3, 3] - view.pose[:3, 3], axis=1)
         near = np.setdiff1d(np.argsort(distances)[:_CANDIDATES], index)
-        neighbours = near[_neighbours(view, poses[near], fields[near])].tolist()
         least = min(_LEAST_PARALLAX, _SHORT_PATH * distances.max() / view.distance)
-        yield _fuse(views, index, neighbours, 0 if views.from_sensor else least)
+        neighbours = near[_neighbours(view, poses[near], fields[near], least)].tolist()
+        yield _fuse(views, index, neighbours, least if views.needs_parallax else 0)
 
 
 def _fuse(views: DepthViews, index: int, neighbours: list[int], least_parallax: float) -> Cloud:
@@ -107,18 +107,22 @@ def _tolerance(differences: Floats) -> float:
     return min(max(spread, SAME_SURFACE / 4), SAME_SURFACE)
 
 
-def _neighbours(view: Viewpoint, poses: Array, half_fields: Array) -> NDArray[np.intp]:
+def _neighbours(
+    view: Viewpoint, poses: Array, half_fields: Array, least_parallax: float
+) -> NDArray[np.intp]:
     """Of M other cameras, those that are nearest to this view's samples, then others that see them.
 
     The first may own its points. The others are spread over the recording, because something that
-    moves slowly is still in its place in the frames next to this one.
+    moves slowly is still in its place in the frames next to this one. The last add parallax where
+    those give too little, as round the spot that the camera moves towards.
     """
     if not len(poses):
         return np.empty(0, np.intp)
     own, rays = view.samples - view.pose[:3, 3], view.samples - poses[:, None, :3, 3]
     local, distances = rays @ poses[:, :3, :3], np.linalg.norm(rays, axis=-1)
     sees = (abs(local[..., :2]) < half_fields[:, None] * local[..., 2:]).all(-1)
-    sees &= (rays * own).sum(-1) > _LEAST_COSINE * distances * np.linalg.norm(own, axis=-1)
+    cosines = (rays * own).sum(-1) / (distances * np.linalg.norm(own, axis=-1))
+    sees &= cosines > _LEAST_COSINE
     blur = np.where(sees, distances**2 / np.where(sees, local[..., 2], 1), np.inf)
     owned = np.bincount(blur.argmin(0)[sees.any(0)], minlength=len(poses))
     nearest = np.argsort(-owned, kind="stable")[: min(_NEIGHBOURS // 2, np.count_nonzero(owned))]
@@ -128,4 +132,8 @@ def _neighbours(view: Viewpoint, poses: Array, half_fields: Array) -> NDArray[np
         overlap = (sees[others].mean(1) ** 2).cumsum()
         marks = (np.arange(room) + 0.5) / room * overlap[-1]
         others = np.unique(others[overlap.searchsorted(marks)])
-    return np.concatenate([nearest, others])
+    chosen, wide = np.concatenate([nearest, others]), sees & (cosines < np.cos(least_parallax))
+    for _ in range(_WIDE_NEIGHBOURS):
+        gains = (wide & ~wide[chosen].any(0)).sum(1)
+        chosen = np.append(chosen, gains.argmax()) if gains.any() else chosen
+    return chosen

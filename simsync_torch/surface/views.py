@@ -76,12 +76,15 @@ class DepthViews(Sequence[Viewpoint]):
 
     Args:
         poses: [N, 4, 4] for all frames, solved or not.
+
+    Attributes:
+        needs_parallax: their depth is neither a sensor's, nor confirmed by key frames alone.
     """
 
     def __init__(
         self, scene: Reconstruction, poses: NDArray[np.float64], progress: Progress = silent
     ) -> None:
-        self.from_sensor = has_sensor_depth(scene)
+        self.needs_parallax = not has_sensor_depth(scene) and scene.settings.get("dense") != "quick"
         self._viewpoints: list[Viewpoint] = []
         self._surfaces, self._colours = Spill(), Spill()
         frames = scene.dense_frames

@@ -40,9 +40,9 @@ def distance_to_surface(points):
     return np.minimum(to_ball, abs(points[:, 2] - WALL))
 
 
-def dense_scene(count=8, camera=CAMERA, spoil=lambda index, pose, depth: depth):
+def dense_scene(count=8, camera=CAMERA, spoil=lambda index, pose, depth: depth, poses=None):
     """Every pixel of every map counts as confirmed, after `spoil` has had its way with it."""
-    poses = arc(count)
+    poses = arc(count) if poses is None else poses
     depth, hits = zip(*(trace(camera, pose) for pose in poses), strict=True)
     maps = [np.float32(spoil(i, poses[i], depth[i].copy())) for i in range(count)]
     frames = [Frame(f"{i}.png", float(i), camera, index=i) for i in range(count)]

@@ -86,6 +86,13 @@ def test_far_things_need_parallax_unless_a_sensor_measured_them(sensor):
     assert (z < WALL).sum() > 1000 and (z > 50).any() == sensor
 
 
+def test_one_step_aside_fills_the_spot_that_the_camera_moves_towards():
+    poses = np.tile(np.eye(4), (25, 1, 1))
+    poses[:24, 2, 3], poses[24, 0, 3] = 2.5 - np.geomspace(6, 1.2, 24), 0.8
+    points = scene_cloud(dense_scene(25, poses=poses)).points
+    assert (np.linalg.norm(points - [0, 0, 2.5], axis=1) < 0.1).sum() > 300
+
+
 def test_depth_that_is_not_confirmed_stays_out():
     scene = dense_scene()
     scene = replace(scene, read_confirmed=lambda i: scene.depth_map(i) < 3)
