@@ -49,7 +49,7 @@ class DepthErrors:
         ratio = depth_ratio(depth, truth)
         ratio = ratio[~np.isnan(ratio)].astype(np.float64)
         errors, close = abs(ratio - 1), np.maximum(ratio, 1 / ratio) < _DELTA1
-        self._sums += np.count_nonzero(truth > 0), len(ratio), close.sum(), errors.sum()
+        self._sums += np.array([np.count_nonzero(truth > 0), len(ratio), close.sum(), errors.sum()])
         logs = np.log(errors + 1e-30).clip(*_LOG_RANGE)
         self._histogram += np.histogram(logs, _BINS, _LOG_RANGE)[0]
 
