@@ -49,6 +49,7 @@ def pose_errors(recording: Recording, checkpoint: Path, refine: int) -> dict[str
     if simsync(["run", str(recording.source), "--dense=none", *options]) != 0:
         raise SimSyncError(f"simsync run found no poses with {checkpoint}. It printed why, above.")
     estimate = read_trajectory(out / "trajectory.txt")
+    assert recording.source is not None
     truth = read_trajectory(recording.source / "groundtruth.txt")
     assert estimate.timestamps is not None and truth.timestamps is not None
     own, reference = associate(estimate.timestamps, truth.timestamps, 0.01)

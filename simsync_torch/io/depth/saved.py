@@ -42,7 +42,7 @@ def read_saved_depth(folder: Path) -> SavedDepth | None:
         raise SimSyncError(
             f"{path} is damaged. Repeat `simsync run`, or remove it and give `depth_scale`."
         )
-    return SavedDepth(units, pixels)
+    return SavedDepth(units, record["pixels"])
 
 
 def _from_result(folder: Path) -> SavedDepth | None:
