@@ -14,7 +14,6 @@ from simsync_torch.datasets.panoramas import without_panoramas
 from simsync_torch.errors import SimSyncError
 from simsync_torch.io import limits
 from simsync_torch.io.calibration import fit
-from simsync_torch.io.calibration.intrinsics import Intrinsics
 from simsync_torch.io.calibration.values import Calibration
 from simsync_torch.io.images import read_header, read_image
 from simsync_torch.io.orientation import Header
@@ -22,6 +21,9 @@ from simsync_torch.scene.recording import Frame, FrameError
 
 if TYPE_CHECKING:
     from simsync_torch.io.video import Video
+
+Named = Calibration | dict[str, Calibration] | None
+"""Intrinsics for all frames, or for each by its name."""
 
 
 @dataclass(frozen=True)
@@ -34,9 +36,21 @@ class Images:
     notices: list[str]
 
 
-def open_files(
-    source: Path, frames: list[Frame], intrinsics: Intrinsics | None, guess: bool
-) -> Images:
+def name_rows(
+    rows: list[Calibration], frames: list[Frame], chosen: list[Frame]
+) -> dict[str, Calibration]:
+    """From a camera for each of the input's `frames`, or for each `chosen` one."""
+    for named in frames, chosen:
+        if len(named) == len(rows):
+            return {frame.name: row for frame, row in zip(named, rows, strict=True)}
+    fewer = f" or of the {len(chosen)} that `frames` selects" * (len(chosen) < len(frames))
+    raise SimSyncError(
+        f"{rows[0].origin} holds {len(rows)} cameras. Give one for all frames, or one for each "
+        f"of the input's {len(frames)}{fewer}."
+    )
+
+
+def open_files(source: Path, frames: list[Frame], intrinsics: Named, guess: bool) -> Images:
     limits.check_frames(source, len(frames))
     checked, headers = [], {}
     for frame in frames:
@@ -52,13 +66,16 @@ def open_files(
 
 
 def open_video(
-    video: "Video", frames: list[Frame], intrinsics: Intrinsics | None, guess: bool, may_thin: bool
+    video: "Video", frames: list[Frame], intrinsics: Named, guess: bool, may_thin: bool
 ) -> Images:
     from simsync_torch.datasets.thinning import thin
     from simsync_torch.io.video import VideoReader
 
+    sizes = video.coded_size, video.header.stored_size
     if isinstance(intrinsics, Calibration):
-        intrinsics = fit.stretch(intrinsics, video.coded_size, video.header.stored_size)
+        intrinsics = fit.stretch(intrinsics, *sizes)
+    elif intrinsics is not None:
+        intrinsics = {name: fit.stretch(each, *sizes) for name, each in intrinsics.items()}
     # A few frames are checked first, as thinning takes a while.
     some = frames[:: -(-len(frames) // 3)]
     headers = {frame.index: video.header for frame in some}
@@ -74,7 +91,7 @@ def open_video(
 
 
 def open_arrays(
-    source: Path, images: Arrays, frames: list[Frame], intrinsics: Intrinsics | None, guess: bool
+    source: Path, images: Arrays, frames: list[Frame], intrinsics: Named, guess: bool
 ) -> Images:
     limits.check_frames(source, len(frames))
     read, headers = hold_images(images, frames)
@@ -89,7 +106,7 @@ def check_any_usable(source: Path, frames: list[Frame]) -> None:
 
 def _fit_cameras(
     source: Path,
-    intrinsics: Intrinsics | None,
+    intrinsics: Named,
     frames: list[Frame],
     headers: dict[int, Header],
     guess: bool,

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from simsync_torch.io.calibration.intrinsics import Intrinsics
+from simsync_torch.io.calibration.values import Intrinsics
 from simsync_torch.io.depth.registration import DepthSensor
 from simsync_torch.io.depth.saved import SavedDepth
 from simsync_torch.io.names import absolute

@@ -11,6 +11,7 @@ from simsync_torch.datasets import memory
 from simsync_torch.datasets.cameras import (
     Images,
     check_any_usable,
+    name_rows,
     open_arrays,
     open_files,
     open_video,
@@ -57,8 +58,8 @@ def open_recording(
     Args:
         source: a folder of images or one that holds `images/`, a data set or a video; a list of
             image files; or the images themselves.
-        intrinsics: "fx,fy,cx,cy" or a file. Without it: a `K.txt` beside the images, else the
-            data set's own, else the focal length in EXIF.
+        intrinsics: "fx,fy,cx,cy", or a file with one camera or a row for each frame. Without it:
+            a `K.txt` beside the images, else the data set's own, else the focal length in EXIF.
         frames: "START:STOP:STEP", as a Python slice. Without it, a long video is thinned.
         depth: a folder of depth maps, in place of the input's own.
         depth_kind: "metric" (the default), "relative" or "inverse".
@@ -85,6 +86,8 @@ def open_recording(
     elif given is None:
         file = find_in(listing.homes, INTRINSICS_FILES)
         given = read_intrinsics(file) if file else listing.read_cameras()
+    if isinstance(given, list):
+        given = name_rows(given, listing.frames, chosen)
     if listing.arrays is not None:
         images = open_arrays(place, listing.arrays, chosen, given, guess_intrinsics)
     elif listing.video is None:

@@ -165,7 +165,7 @@ def test_what_opencv_writes_is_read(tmp_path, name):
         ("K.txt", "517.3 40 318.6\n0 516.5 255.3\n0 0 1", "skew"),
         ("K.txt", "517.3 0 318.6\n0 516.5 255.3\n0 1 0", "not a camera matrix"),
         ("K.txt", "517.3 0 318.6 40\n0 516.5 255.3 0\n0 0 1 0", "translation"),
-        ("K.txt", "517.3 516.5 318.6 255.3\n" * 2, "one camera"),
+        ("K.txt", "517.3 516.5 318.6 255.3 " * 2, "one camera"),
         ("K.txt", "517,3,516,5,318,6,255,3", "K.txt"),
         ("K.txt", "-517.3 516.5 318.6 255.3", "positive"),
         ("K.txt", "517.3 516.5 nan 255.3", "line 1: .* finite"),

@@ -11,7 +11,7 @@ from simsync_torch.datasets.layouts import folder
 from simsync_torch.datasets.listing import Listing
 from simsync_torch.errors import SimSyncError, SimSyncWarning
 from simsync_torch.io.calibration.colmap import read_colmap_cameras
-from simsync_torch.io.calibration.intrinsics import Intrinsics
+from simsync_torch.io.calibration.values import Intrinsics
 from simsync_torch.io.formats.colmap_images import is_image_list, read_images
 from simsync_torch.io.formats.trajectory import Trajectory, to_poses
 from simsync_torch.io.names import match_names

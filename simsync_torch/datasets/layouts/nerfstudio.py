@@ -12,9 +12,8 @@ from simsync_torch.datasets.depth_folder import list_depth
 from simsync_torch.datasets.layouts import folder
 from simsync_torch.datasets.listing import DepthListing, Listing, name_frames
 from simsync_torch.errors import SimSyncError
-from simsync_torch.io.calibration.intrinsics import Intrinsics
 from simsync_torch.io.calibration.keys import from_document
-from simsync_torch.io.calibration.values import Calibration
+from simsync_torch.io.calibration.values import Calibration, Intrinsics
 from simsync_torch.io.documents import numbers_in, read_document
 from simsync_torch.io.formats.nerfstudio import METRES_PER_DEPTH_UNIT, OPENCV_FROM_OPENGL
 from simsync_torch.io.formats.trajectory import Trajectory, to_poses

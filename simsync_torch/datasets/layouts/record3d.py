@@ -11,8 +11,7 @@ from simsync_torch.datasets.depth_folder import list_numbered_depth
 from simsync_torch.datasets.layouts.folder import list_images
 from simsync_torch.datasets.listing import Listing, name_frames
 from simsync_torch.errors import SimSyncError
-from simsync_torch.io.calibration.intrinsics import Intrinsics
-from simsync_torch.io.calibration.values import Calibration, from_numbers
+from simsync_torch.io.calibration.values import Calibration, Intrinsics, from_numbers
 from simsync_torch.io.decoding import read_text
 from simsync_torch.io.documents import numbers_in, read_document
 from simsync_torch.io.formats.nerfstudio import OPENCV_FROM_OPENGL

@@ -6,8 +6,8 @@ from pathlib import Path
 from simsync_torch.datasets.layouts import folder
 from simsync_torch.datasets.listing import Listing
 from simsync_torch.errors import SimSyncError
-from simsync_torch.io.calibration.intrinsics import Intrinsics, read_intrinsics
-from simsync_torch.io.calibration.values import Calibration
+from simsync_torch.io.calibration.intrinsics import read_intrinsics
+from simsync_torch.io.calibration.values import Calibration, Intrinsics
 from simsync_torch.io.documents import numbers_in, read_document
 from simsync_torch.io.names import absolute, find_in, parent_of
 

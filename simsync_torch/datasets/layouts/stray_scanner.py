@@ -10,8 +10,8 @@ from simsync_torch.datasets.depth_folder import list_numbered_depth
 from simsync_torch.datasets.layouts import video
 from simsync_torch.datasets.listing import Listing
 from simsync_torch.errors import SimSyncError
-from simsync_torch.io.calibration.intrinsics import Intrinsics, read_intrinsics
-from simsync_torch.io.calibration.values import Calibration
+from simsync_torch.io.calibration.intrinsics import read_intrinsics
+from simsync_torch.io.calibration.values import Calibration, Intrinsics
 from simsync_torch.io.formats.trajectory import Trajectory, to_poses
 from simsync_torch.io.text import Row, Table, below_headings, named_columns, read_rows
 

@@ -91,13 +91,17 @@ def fit_each(
     origin = next((entry.origin for entry in calibrations.values()), TYPED)
     fitted: Fitted = []
     notices: dict[str, None] = {}
-    for name, header in zip(names, headers, strict=True):
-        if calibration := by_name.get(name) or by_file.get(PurePosixPath(name).name):
-            cameras, remarks = fit_shared(calibration, [header])
-            fitted += cameras
-            notices |= dict.fromkeys(remarks)
-        else:
-            fitted.append(FrameError(f"{origin} has no camera for it. Check the images' names."))
+    with warnings.catch_warnings(record=True, action="always") as doubts:
+        for name, header in zip(names, headers, strict=True):
+            if calibration := by_name.get(name) or by_file.get(PurePosixPath(name).name):
+                cameras, remarks = fit_shared(calibration, [header])
+                fitted += cameras
+                notices |= dict.fromkeys(remarks)
+            else:
+                lack = f"{origin} has no camera for it. Check the images' names."
+                fitted.append(FrameError(lack))
+    for doubt in doubts[:1]:  # The others say the same of other numbers.
+        warnings.warn(doubt.message, stacklevel=2)
     return fitted, list(notices)
 
 

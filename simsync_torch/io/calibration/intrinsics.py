@@ -3,16 +3,22 @@
 import re
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import NDArray
+
 from simsync_torch.errors import SimSyncError
 from simsync_torch.io import limits
+from simsync_torch.io.calibration import table
 from simsync_torch.io.calibration.colmap import is_camera_row, read_colmap_cameras
 from simsync_torch.io.calibration.keys import from_document
 from simsync_torch.io.calibration.ros import is_ost, read_ost
 from simsync_torch.io.calibration.values import (
     TYPED,
-    Calibration,
+    Intrinsics,
     as_fisheye,
+    from_entries,
     from_numbers,
+    holds_many,
     names_fisheye,
     refuse_other_models,
 )
@@ -22,8 +28,6 @@ from simsync_torch.io.documents import load_json, load_yaml, too_deep, unique
 from simsync_torch.io.names import exists
 from simsync_torch.io.text import Row, below_headings, checking_decimal_marks, split_rows, to_number
 from simsync_torch.scene.recording import FrameError
-
-Intrinsics = Calibration | dict[str, Calibration]  # For all images, or for each by its name.
 
 INTRINSICS_FILES = (  # Found beside the images without being named.
     *("k.txt", "intrinsics.txt", "camera-intrinsics.txt"),
@@ -41,7 +45,6 @@ _LABEL = re.compile(r"^[^#%\n]*[=:]", re.MULTILINE)
 _NAMED_NUMBER = re.compile(
     r"(?<![\w.])([A-Za-z][\w.]*+)\s*+[=:]?\s*+([-+−]?[\d.][^\s;]*?)(?=,?(?:[\s;)]|$)|,[A-Za-z])"
 )
-_FX = re.compile(r"(?<![a-z])f_?x\b", re.IGNORECASE)
 _YAML_SECTION = re.compile(
     r"^%YAML|^[ \t]*(?:data|K|intrinsics|camera_matrix)\s*:\s*(?:\[|\n\s*-|!!)",
     re.MULTILINE | re.IGNORECASE,
@@ -72,10 +75,18 @@ def read_intrinsics(given: str | Path) -> Intrinsics:
         return read_colmap_cameras(path)
     if path.suffix.lower() == ".npy":
         try:
-            return from_numbers(text, read_array(path).ravel()[:100].astype(float).tolist())
+            return _from_array(path, read_array(path).squeeze().astype(float))
         except FrameError as error:
             raise SimSyncError(str(error)) from error
     return _parse(read_text(path, limits.MAX_CALIBRATION_BYTES), path)
+
+
+def _from_array(path: Path, array: NDArray[np.float64]) -> Intrinsics:
+    entries = array.reshape(len(array), -1)[:, :100] if array.ndim and array.size else array[None]
+    if entries.ndim == 2 and holds_many(entries[:2].tolist()):
+        limits.check_frames(path, len(entries))
+        return from_entries(str(path), entries.tolist())
+    return from_numbers(str(path), array.ravel()[:100].tolist())
 
 
 def _parse(text: str, path: Path) -> Intrinsics:
@@ -101,27 +112,25 @@ def _parse(text: str, path: Path) -> Intrinsics:
     if is_ost(text):
         return read_ost(rows, path)
     refuse_other_models(str(path), text)
-    if named := _named_numbers(text, rows, path):
-        return from_document(str(path), named | {"is_fisheye": str(names_fisheye(text))})
-    camera = _printed_matrix(text, path)
-    return as_fisheye(camera, camera.distortion) if names_fisheye(text) else camera
+    data, fisheye = list(below_headings(rows)), names_fisheye(text)
+    names = table.column_names(text, data[0]) if data else None
+    if names and table.is_table(data):
+        return table.read_cameras(data, names, fisheye)
+    one_row = names and len(data) == 1 and dict(zip(names, data[0].fields, strict=True))
+    if named := one_row or _named_numbers(rows, path):
+        return from_document(str(path), named | {"is_fisheye": str(fisheye)})
+    return _bare_numbers(text, path, fisheye)
 
 
 def _has_keys(text: str) -> bool:
     return re.search(r"""["']\s*:""", text) is not None
 
 
-def _named_numbers(text: str, rows: list[Row], path: Path) -> dict[str, str] | None:
-    """Numbers that a header line names, or that follow their names as in `fx = 517.3`."""
-    data = list(below_headings(rows))
-    if len(data) == 1:
-        for line in reversed(text.split("\n")[: data[0].line - 1]):
-            names = re.findall(r"[A-Za-z]\w*", re.sub(r"\[.*?\]|\(.*?\)|^.*:", "", line))
-            if _FX.search(line) and len(set(names)) == len(names) == len(data[0].fields):
-                return dict(zip(names, data[0].fields, strict=True))
+def _named_numbers(rows: list[Row], path: Path) -> dict[str, str] | None:
+    """Numbers that follow their names, as in `fx = 517.3`."""
     pairs = [pair for row in rows for pair in _NAMED_NUMBER.findall(_name_value(row))]
     names = [name for name, _ in pairs]
-    if not any(map(_FX.search, names)):
+    if not any(map(table.FX.search, names)):
         return None
     for row in rows:
         # Numbers that follow one name in a list must not be dropped: "distortion = 0.1 0.2 0 0".
@@ -136,13 +145,21 @@ def _name_value(row: Row) -> str:
     return " ".join(row.fields) if is_pair else row.text
 
 
-def _printed_matrix(text: str, path: Path) -> Calibration:
+def _bare_numbers(text: str, path: Path, fisheye: bool) -> Intrinsics:
+    """One camera's numbers in any rows; a row for each frame; or matrices one below the other."""
     bare = _LABEL.sub("", _DECORATION.sub(" ", text))
+    rows = list(below_headings(split_rows(bare, path, single_column=True)))
+    if table.is_table(rows):
+        return table.read_cameras(rows, None, fisheye)
     numbers: list[float] = []
     factor = 1.0
-    for row in below_headings(split_rows(bare, path, single_column=True)):
+    for row in rows:
         if row.fields[1:] == ("*",):  # MATLAB prints a common factor first: "1.0e+03 *".
             factor = row.number(0)
         elif not row.is_heading or re.search(r"\d", row.text):
             numbers += [factor * number for number in row.numbers()]
-    return from_numbers(str(path), numbers)
+    side = len(rows[0].fields) if rows else 0
+    if side in (3, 4) and len(numbers) == side * len(rows) > side**2 and not len(rows) % side:
+        return from_entries(str(path), np.reshape(numbers, (-1, side**2)).tolist())
+    camera = from_numbers(str(path), numbers)
+    return as_fisheye(camera, camera.distortion) if fisheye else camera

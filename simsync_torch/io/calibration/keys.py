@@ -9,8 +9,11 @@ from typing import Any
 from simsync_torch.errors import SimSyncError
 from simsync_torch.io.calibration.values import (
     Calibration,
+    Intrinsics,
     as_fisheye,
+    from_entries,
     from_numbers,
+    holds_many,
     names_fisheye,
     refuse_other_models,
     unsupported_model,
@@ -44,10 +47,13 @@ _SIZE = (("width", "imagewidth", "w"), ("height", "imageheight", "h"))
 Fields = dict[str, Any]
 
 
-def from_document(origin: str, document: object) -> Calibration | dict[str, Calibration]:
-    """The camera in parsed JSON or YAML, or each image's in a Nerfstudio file."""
+def from_document(origin: str, document: object) -> Intrinsics:
+    """The camera in parsed JSON or YAML, each frame's in a list, or those of a Nerfstudio file."""
     if isinstance(document, list) and not any(isinstance(item, Mapping) for item in document):
-        return from_numbers(origin, _numbers(origin, "the list", document))
+        entries = [_numbers(origin, "the list", item) for item in document]
+        if holds_many(entries):
+            return from_entries(origin, entries)
+        return from_numbers(origin, [number for entry in entries for number in entry])
     top = _fields(origin, document) if isinstance(document, Mapping) else {}
     frames = top.get("frames")
     if isinstance(frames, list) and any(isinstance(f, Mapping) and "fl_x" in f for f in frames):
@@ -56,7 +62,10 @@ def from_document(origin: str, document: object) -> Calibration | dict[str, Cali
             for frame in frames
             if isinstance(frame, Mapping)
         }
-    found = {_camera(origin, fields): key for key, fields in _cameras(origin, document, "", {})}
+    cameras = [(_camera(origin, fields), key) for key, fields in _cameras(origin, document, "", {})]
+    found = dict(cameras)
+    if isinstance(document, list) and len(document) == len(cameras) >= len(found) > 1:
+        return [camera for camera, _ in cameras]
     if not found:
         raise SimSyncError(
             f"{origin} holds no intrinsics. Give them as fx, fy, cx and cy, or as camera_matrix."
@@ -67,6 +76,11 @@ def from_document(origin: str, document: object) -> Calibration | dict[str, Cali
             "Keep the one that took the images."
         )
     return next(iter(found))
+
+
+def from_fields(origin: str, fields: Mapping[str, str]) -> Calibration:
+    """The camera in one row of a table, by its columns' names."""
+    return _camera(origin, _fields(origin, fields))
 
 
 def _plain(key: object) -> str:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -55,6 +55,21 @@ class Calibration:
             raise SimSyncError(f"{self.origin}: the image size is not positive. Correct it.")
 
 
+Intrinsics = Calibration | dict[str, Calibration] | list[Calibration]
+"""For all frames, for each by its name, or for each in order."""
+
+
+def holds_many(entries: Sequence[Sequence[float]]) -> bool:
+    """Whether each entry is a camera: one camera's second row never has four numbers above 1."""
+    return len(entries) > 1 and all(sum(n > 1 for n in entry) >= 4 for entry in entries[:2])
+
+
+def from_entries(origin: str, entries: Iterable[Sequence[float]]) -> list[Calibration]:
+    """A camera from each frame's numbers. A fault names its frame; a notice will name the file."""
+    cameras = (from_numbers(f"{origin}, frame {n}", entry) for n, entry in enumerate(entries))
+    return [replace(camera, origin=origin) for camera in cameras]
+
+
 def from_numbers(origin: str, numbers: Sequence[float]) -> Calibration:
     """Read fx, fy, cx, cy or a matrix, either perhaps followed by distortion coefficients."""
     count = len(numbers)
@@ -79,7 +94,8 @@ def from_numbers(origin: str, numbers: Sequence[float]) -> Calibration:
         matrix = padded[:3, :3]
     else:
         raise SimSyncError(
-            f"{origin} holds {count} numbers. Give four (fx,fy,cx,cy), or a 3x3 or 4x4 matrix."
+            f"{origin} holds {count} numbers. Give four (fx,fy,cx,cy), or a 3x3 or 4x4 matrix; "
+            "or a file with those on one row for each frame."
         )
     if not matrix[:2, 2].any():
         matrix = matrix.T  # MATLAB's and Open3D's layout.
