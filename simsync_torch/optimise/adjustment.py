@@ -87,7 +87,7 @@ class Adjustment:
         )
         depth = (depth * scales[observed.frames]).where(linked, 0)
 
-        given = depth if scene.kind is None else observed.depth
+        given = rounded(depth) if scene.kind is None else observed.depth
         both = linked & (given > 0)
         ratios = (depth[both] / given[both]).log()
         common = segment_median(ratios, item[both], batch)

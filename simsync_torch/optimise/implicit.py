@@ -20,9 +20,8 @@ from simsync_torch.optimise.levenberg_marquardt import (
     minimise,
 )
 
-TO_ROUND_OFF = Termination(200, 1e-20)
+TO_ROUND_OFF, NEARLY_NEWTON = Termination(100, 1e-20), Damping(least_curvature=0.01)
 
-_LEAST_CURVATURE = 0.01
 _TOLERANCE = 1e-12  # Of a squared error, so the derivative has about five digits.
 
 
@@ -36,7 +35,9 @@ def differentiable_minimum(
             may be indefinite, so H is otherwise Gauss-Newton's, without the negative curvature that
             outliers give a robust loss. The derivative is then smoother, and a few tenths off.
     """
-    minimum = minimise(problem, start, TO_ROUND_OFF if exact else termination)
+    minimum = minimise(problem, start, termination)
+    if exact:
+        minimum = minimise(problem, minimum, TO_ROUND_OFF, NEARLY_NEWTON)
     if not (torch.is_grad_enabled() and problem.evaluate(minimum)[0].requires_grad):
         return minimum
     step = torch.zeros_like(problem.owners, dtype=torch.float64, requires_grad=True)
@@ -64,7 +65,7 @@ class _NewtonStep(torch.autograd.Function):
         with torch.no_grad():
             cost, at = problem.evaluate(minimum)
             solve = problem.linearise(
-                at, torch.full_like(cost, Damping.least), _LEAST_CURVATURE
+                at, torch.full_like(cost, Damping.least), NEARLY_NEWTON.least_curvature
             ).solve
             if exact:
                 found = conjugate_gradients(multiply, solve, grad, problem.owners, _TOLERANCE)

@@ -12,9 +12,6 @@ from simsync_torch.workers import keep_heap_warm
 State = TypeVar("State")
 Evaluation = TypeVar("Evaluation")
 
-_LEAST_CURVATURE = 0.7
-"""Reweighting takes too short a step. At 0.5 it takes up to twice that, and points oscillate."""
-
 
 class Equations(Protocol):
     """The damped normal equations H δ = −g of half the cost, in all n unknowns."""
@@ -60,12 +57,17 @@ class Termination:
 
 @dataclass(frozen=True)
 class Damping:
-    """A share of the normal equations' diagonal, lowered after a good step and raised otherwise."""
+    """A share of the normal equations' diagonal, lowered after a good step and raised otherwise.
+
+    Reweighting takes too short a step, so it may assume less curvature: see `RobustLoss.whiten`.
+    At 0.5 a step may be twice as long, and far from the minimum points then oscillate.
+    """
 
     start: float = 1e-5
     least: float = 1e-10  # No frame is held fixed, so the world's freedom needs some.
     most: float = 1e4
     factor: float = 8.0
+    least_curvature: float = 0.7
 
 
 @torch.no_grad()
@@ -88,7 +90,10 @@ def minimise(
     for _ in range(termination.max_steps):
         if termination.tolerance and not running.any():
             break
-        equations, moving = problem.linearise(at, damping, _LEAST_CURVATURE), running & at_best
+        equations, moving = (
+            problem.linearise(at, damping, schedule.least_curvature),
+            running & at_best,
+        )
         step = -equations.solve(equations.gradient)
         predicted_decrease = -segment_sum(equations.gradient * step, problem.owners, len(least))
         del equations
