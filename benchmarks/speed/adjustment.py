@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pycolmap
 import torch
-from torch.nn.functional import normalize
 
 from benchmarks.speed.harness import Measurement, clock, median_seconds
 from simsync_torch.io.formats.bal import read_bal
@@ -46,7 +45,8 @@ def read(file: Path, device: str = "cpu") -> Bundle:
     first = torch.empty_like(kept).scatter_reduce_(
         0, tracks.point, tracks.frame, "amin", include_self=False
     )
-    points, one = points_at(positions[kept], poses[first]), poses.new_ones(1)
+    local = ((positions[kept] - frames.centres[first])[:, None] @ frames.rotations[first])[:, 0]
+    points, one = Points(first, local[:, :2] / local[:, 2:], 1 / local[:, 2]), poses.new_ones(1)
     factors, prior = (
         [Reprojection(CAUCHY_WIDTH_PX * one, one)],
         Prior({"focal": 0 * one, "k1": 0 * one}),
@@ -54,15 +54,6 @@ def read(file: Path, device: str = "cpu") -> Bundle:
     return Bundle(
         tracks, factors, prior, torch.arange(len(poses), device=device)[None], (frames, points)
     )
-
-
-def points_at(positions: torch.Tensor, anchors: torch.Tensor) -> Points:
-    """The points at [T, 3] `positions`, each with one of [T, 4, 4] poses as its origin."""
-    offsets = positions - anchors[:, :3, 3]
-    directions = normalize(offsets, dim=1)
-    down = normalize(torch.linalg.cross(directions, anchors[:, :3, 0]), dim=1)
-    tangents = torch.stack([torch.linalg.cross(down, directions), down], dim=1)
-    return Points(anchors[:, :3, 3], directions, tangents, 1 / offsets.norm(dim=1))
 
 
 def ceres(problem: Bundle, tolerance: float = CERES_TOLERANCE) -> tuple[float, Any, Any]:
@@ -105,7 +96,8 @@ def _to_colmap(problem: Bundle, cameras: Frames, points: Points) -> Any:
         pose = torch.column_stack([turn, -turn @ cameras.centres[frame]]).numpy()
         image = pycolmap.Image(str(frame), (seen.rays * seen.focal).T[own].numpy(), lens, frame)
         scene.add_image_with_trivial_frame(image, pycolmap.Rigid3d(pose))
-    positions = points.origins + points.directions / points.inverse_ranges[:, None]
+    origins, directions = points.in_world(cameras)
+    positions = origins + directions / points.inverse_depth[:, None]
     entries = torch.stack([seen.frame, place], dim=1)[seen.point.argsort()]
     tracks = entries.split(seen.point.bincount().tolist())
     for position, track in zip(positions.numpy(), tracks, strict=True):

@@ -59,7 +59,7 @@ class Bundle:
     def move(self, state: State, step: Tensor) -> State:
         (frames, points), split = state, len(step) - 3 * len(state[1])
         by_frame, by_point = step[:split].view(-1, frames.size), step[split:].view(3, -1)
-        return frames.move(by_frame), points.move(by_point)
+        return frames.move(by_frame), points.move(by_point, by_frame)
 
     def choose(self, first: Tensor, state: State, other: State) -> State:
         return state[0].where(first, other[0]), state[1].where(first[self._items], other[1])
@@ -80,7 +80,7 @@ class Bundle:
         """All factors' rows, whitened by their losses."""
         (at, terms), start = evaluation, 0
         # The derivatives in y and ρ stand where those in the pose will.
-        columns = {"y": slice(0, 3), "range": slice(3, 4)} | (
+        columns = {"y": slice(0, 3), "rho": slice(3, 4)} | (
             at.frames.columns if with_frames else {}
         )
         rows = sum(len(residuals) for residuals, _ in terms)

@@ -10,7 +10,7 @@ from simsync_torch.optimise.adjustment import Adjustment
 from simsync_torch.optimise.agreement import weakest_cut
 from simsync_torch.optimise.covariance import Sensitivity, sensitivity
 from simsync_torch.optimise.levenberg_marquardt import Termination
-from simsync_torch.optimise.state import Points
+from simsync_torch.optimise.state import Frames, Points
 from simsync_torch.optimise.tracks import Tracks
 from simsync_torch.scene.observations import Observations
 from simsync_torch.scene.scene import Scene
@@ -88,7 +88,7 @@ def gather_evidence(scene: Scene) -> Evidence | None:
         segment_median(relief, tracks.item[given], batch),
         (segment_size(tracks.item[given], batch) > 0) & (scene.kind is not None),
         *_path_shape(fit),
-        _thickness(tracks, points, batch),
+        _thickness(tracks, fit.frames, points, batch),
         sensitivity(fit, tracks, points),
     )
 
@@ -123,10 +123,10 @@ def _path_shape(fit: Adjustment) -> tuple[Tensor, Tensor, Tensor]:
     return extents.sum(-1).sqrt(), extents[:, :2].sum(-1).sqrt(), turn.sqrt()
 
 
-def _thickness(tracks: Tracks, points: Points, batch: int) -> Tensor:
+def _thickness(tracks: Tracks, frames: Frames, points: Points, batch: int) -> Tensor:
     """On a plane π, the homogeneous points h = (ρ o + n, ρ) all have π · h = 0."""
-    nearness = points.inverse_ranges[:, None]
-    lifted = torch.cat([nearness * points.origins + points.directions, nearness], dim=1)
+    nearness, (origins, directions) = points.inverse_depth[:, None], points.in_world(frames)
+    lifted = torch.cat([nearness * origins + directions, nearness], dim=1)
     lifted = torch.nn.functional.normalize(lifted[tracks.point], dim=-1).nan_to_num()
     scatter = segment_sum(lifted[:, :, None] * lifted[:, None], tracks.item, batch)
     plane = torch.linalg.eigh(scatter).eigenvectors[..., 0]

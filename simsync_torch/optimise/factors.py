@@ -1,6 +1,6 @@
 """What an observation says of its frame and its point.
 
-A camera sees the point with origin o, direction n and inverse range ρ along
+A camera sees the point at o + n / ρ along
 
     y = Rᵀ (n + ρ (o − c)),
 
@@ -35,24 +35,23 @@ class Projection:
         self.tracks, self.frames, self.points = tracks, frames, points
         by_frame = frames.rotations.mT.flatten(1), frames.centres, *frames.parameters.values()
         turns, centres, *parameters = gather(tracks.frame, *by_frame)
-        origins, directions, (self._inverse_ranges,) = gather(
-            tracks.point, points.origins, points.directions, points.inverse_ranges[:, None]
+        origins, directions, (self._rho,) = gather(
+            tracks.point, *points.in_world(frames), points.inverse_depth[:, None]
         )
         self._camera_from_world, self._baselines = turns.unflatten(0, (3, 3)), origins - centres
-        y = matvec(
-            self._camera_from_world, directions.addcmul(self._inverse_ranges, self._baselines)
-        )
+        y = matvec(self._camera_from_world, directions.addcmul(self._rho, self._baselines))
         self.visible = y[2] > 1e-3 * squared_norm(y.detach()).sqrt()
         self.y = y.where(self.visible, 1)
-        self.rays, self.inverse_depth = self.y[:2] / self.y[2], self._inverse_ranges / self.y[2]
+        self.rays, self.inverse_depth = self.y[:2] / self.y[2], self._rho / self.y[2]
         self.parameters = dict(zip(frames.parameters, parameters, strict=True))
 
-    def by_point(self, by_y: Tensor, by_range: Tensor) -> Tensor:
+    def by_point(self, by_y: Tensor, by_rho: Tensor) -> Tensor:
         """[m, 3, O] derivatives in the point, from those in y [m, 3, O] and in ρ [m, O]."""
-        (tangents,) = gather(self.tracks.point, self.points.tangents.flatten(1))
+        anchors = self.points.anchors[self.tracks.point]
+        (tangents,) = gather(anchors, self.frames.rotations.mT[:, :2].flatten(1))
         axes = torch.cat([tangents.unflatten(0, (2, 3)), self._baselines[None]])
         jacobian = matmul(matmul(by_y, self._camera_from_world), axes.transpose(0, 1))
-        jacobian[:, 2] += by_range
+        jacobian[:, 2] += by_rho
         return jacobian
 
     def by_pose(self, by_y: Tensor, out: Tensor) -> None:
@@ -61,7 +60,7 @@ class Projection:
             torch.mul(by_y[:, b], self.y[c], out=out[:, a]).addcmul_(
                 by_y[:, c], self.y[b], value=-1
             )
-        torch.mul(by_y, -self._inverse_ranges, out=out[:, 3:])
+        torch.mul(by_y, -self._rho, out=out[:, 3:])
 
 
 @dataclass(frozen=True)
@@ -80,7 +79,7 @@ class Factor(ABC):
     @staticmethod
     @abstractmethod
     def jacobians(at: Projection) -> dict[str, Tensor]:
-        """[m, k, O] derivatives in "y", in the inverse "range" and in parameters; 0 if left out."""
+        """[m, k, O] derivatives in "y", in "rho" and in parameters; 0 if left out."""
 
     def loss(self, tracks: Tracks) -> RobustLoss:
         return self.kind(self.width[tracks.item], self.weight[tracks.item] * tracks.weight)
@@ -125,4 +124,4 @@ class DepthPrior(Factor):
         depth = (at.parameters["scale"].exp() * at.tracks.depth)[None]
         by_y = torch.nn.functional.pad(-depth * at.inverse_depth / at.y[2], (0, 0, 2, 0))
         by_scale, by_shift = depth * at.inverse_depth, at.tracks.depth[None, None]
-        return {"y": by_y, "range": depth / at.y[2], "scale": by_scale, "shift": by_shift}
+        return {"y": by_y, "rho": depth / at.y[2], "scale": by_scale, "shift": by_shift}

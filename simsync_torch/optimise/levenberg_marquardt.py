@@ -63,7 +63,7 @@ class Damping:
     At 0.5 a step may be twice as long, and far from the minimum points then oscillate.
     """
 
-    start: float = 1e-5
+    start: float = 1e-8  # More would hold back a long path's drift, which costs next to nothing.
     least: float = 1e-10  # No frame is held fixed, so the world's freedom needs some.
     most: float = 1e4
     factor: float = 8.0
@@ -79,32 +79,31 @@ def minimise(
 ) -> State:
     """Descend to a local minimum. No problem's cost ever rises beyond round-off.
 
-    A problem whose step was rejected goes back, and is linearised again in the next turn. So every
-    turn does the same for all of them.
+    A long step along a curved valley climbs its side, and the next one comes down again. So a step
+    that raises the cost gets one more after it, as in the watchdog technique. If that fails too,
+    the problem spends a turn on going back. Every turn does the same for all problems.
     """
     keep_heap_warm()
     least, at = problem.evaluate(start)
-    best, damping = start, torch.full_like(least, schedule.start)
+    best, trial, damping = start, start, torch.full_like(least, schedule.start)
     running, slack = least > 0, 1 + 64 * torch.finfo(least.dtype).eps
-    at_best = running.clone()
+    failures = torch.zeros_like(least)  # in a row
     for _ in range(termination.max_steps):
         if termination.tolerance and not running.any():
             break
-        equations, moving = (
-            problem.linearise(at, damping, schedule.least_curvature),
-            running & at_best,
-        )
-        step = -equations.solve(equations.gradient)
+        equations = problem.linearise(at, damping, schedule.least_curvature)
+        step, moving = -equations.solve(equations.gradient), running & (failures < 2)
         predicted_decrease = -segment_sum(equations.gradient * step, problem.owners, len(least))
         del equations
-        trial = problem.choose(moving, problem.move(best, step), best)
+        trial = problem.choose(moving, problem.move(trial, step), best)
         cost, at = problem.evaluate(trial)
         accepted = moving & (cost <= slack * least) & (predicted_decrease > 0)
         best, least = problem.choose(accepted, trial, best), cost.where(accepted, least)
 
-        change = torch.where(accepted, 1 / schedule.factor, schedule.factor**2)
-        damping = (damping * change).where(moving, damping).clamp_min(schedule.least)
+        direct, failures = failures == 0, (failures + 1) * (moving & ~accepted)
+        damping = (damping / schedule.factor).where(accepted & direct, damping)
+        damping = (damping * schedule.factor**3).where(failures == 2, damping)
+        damping = damping.clamp_min(schedule.least)
         converged = (predicted_decrease > 0) & (predicted_decrease <= termination.tolerance * least)
-        running &= ~(moving & converged) & (damping < schedule.most)
-        at_best = accepted | ~moving
+        running &= ~(direct & converged) & (damping < schedule.most)
     return best

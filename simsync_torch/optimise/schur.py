@@ -44,7 +44,7 @@ class PointEquations:
     def __init__(self, linear: Jacobians, point: Tensor, damping: Tensor) -> None:
         transposed, count = linear.by_point.transpose(0, 1), len(damping)
         normal = scatter_sum(matmul(transposed, linear.by_point), point, count)
-        normal.diagonal().T.mul_(1 + damping).add_(_LEAST_CURVATURE)
+        normal.diagonal().T.mul_(1 + damping).clamp_min_(_LEAST_CURVATURE)
         self.whitening = inverse_cholesky(normal)
         self.gradient = scatter_sum(matvec(transposed, linear.residuals), point, count).flatten()
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from simsync_torch.geometry.rotations import cayley_rotation
 
@@ -64,27 +65,40 @@ class Frames:
 
 @dataclass(frozen=True)
 class Points:
-    """T points, each at o + n / ρ. Its origin is a constant: where a camera once saw it from."""
+    """T points, each at (u, v, 1) / ρ in its anchor: one of the frames that see it.
 
-    origins: Tensor  # [T, 3] o
-    directions: Tensor  # [T, 3] n
-    tangents: Tensor  # [T, 2, 3] the constant plane in which n moves
-    inverse_ranges: Tensor  # [T] ρ
+    So points ride with the cameras, and one step can bend or stretch a long path by far more than
+    the points' distance.
+    """
+
+    anchors: Tensor  # [T]
+    rays: Tensor  # [T, 2] u and v
+    inverse_depth: Tensor  # [T] ρ
 
     def __len__(self) -> int:
-        return len(self.origins)
+        return len(self.anchors)
 
-    def move(self, step: Tensor) -> "Points":
-        """Apply a step [3, T]."""
-        across = step[0, :, None] * self.tangents[:, 0] + step[1, :, None] * self.tangents[:, 1]
-        ranges = self.inverse_ranges + step[2]
-        return replace(self, directions=self.directions + across, inverse_ranges=ranges)
+    def in_world(self, frames: Frames) -> tuple[Tensor, Tensor]:
+        """[T, 3] each: the o and n for which a point lies at o + n / ρ."""
+        axes = frames.rotations[self.anchors]
+        directions = axes[..., 2] + (axes[..., :2] * self.rays[:, None]).sum(-1)
+        return frames.centres[self.anchors], directions
+
+    def move(self, step: Tensor, by_frame: Tensor | None = None) -> "Points":
+        """Apply a step [3, T], found as if the anchors stayed, while they take this step [F, d]."""
+        across, along = step[:2].T, step[2]
+        if by_frame is not None:
+            turn, shift = by_frame[self.anchors, :POSE].split(3, dim=1)
+            moved = torch.linalg.cross(pad(self.rays, (0, 1), value=1.0), turn)
+            moved = moved - self.inverse_depth[:, None] * shift
+            across = across + moved[:, :2] - moved[:, 2:] * self.rays
+            along = along - moved[:, 2] * self.inverse_depth
+        return Points(self.anchors, self.rays + across, self.inverse_depth + along)
 
     def where(self, keep: Tensor, other: "Points") -> "Points":
-        """These where `keep` [T] is true, and else `other`, which has the same constants."""
-        directions = self.directions.where(keep[:, None], other.directions)
-        ranges = self.inverse_ranges.where(keep, other.inverse_ranges)
-        return replace(self, directions=directions, inverse_ranges=ranges)
+        """These where `keep` [T] is true, and else `other`, which has the same anchors."""
+        rays = self.rays.where(keep[:, None], other.rays)
+        return Points(self.anchors, rays, self.inverse_depth.where(keep, other.inverse_depth))
 
     def take(self, rows: Tensor | slice) -> "Points":
         return Points(*(part[rows] for part in vars(self).values()))

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, pad
+from torch.nn.functional import pad
 
 from simsync_torch.geometry.graphs import component_labels
 from simsync_torch.geometry.segments import segment_median, segment_rank, segment_size, segment_sum
@@ -122,9 +122,5 @@ def first_points(
     passing = -(turn * lever).sum(-1) / (lever.square().sum(-1) + 1e-8)
     others = rows != anchor[point]
     passing = segment_median(passing[others], point[others], count).clamp_min(0)
-    inverse_ranges = (known / lengths)[anchor].where(anchor_known >= 0, passing)
-
-    sideways = frames.rotations[tracks.frame[anchor], :, 0]
-    down = normalize(torch.linalg.cross(directions, sideways), dim=-1)
-    tangents = torch.stack([torch.linalg.cross(down, directions), down], dim=1)
-    return Points(origins, directions, tangents, inverse_ranges)
+    inverse_depth = known[anchor].where(anchor_known >= 0, passing * lengths[anchor])
+    return Points(tracks.frame[anchor], pinhole.rays[tracks.keypoint[anchor]], inverse_depth)

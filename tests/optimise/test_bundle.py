@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from torch.nn.functional import normalize, pad
+from torch.nn.functional import pad
 
 from simsync_torch.geometry.rotations import exp_rotation
 from simsync_torch.linalg import factor as factors
@@ -56,10 +56,8 @@ def scene(lens="shared", frames=6, count=80, longest=6, depth=True, seed=0):
     terms = [Reprojection(2 * one, one), DepthPrior(0.1 * one, 50 * one)]
     cameras = Frames(rotations, centres, dict.fromkeys(["scale", "focal", "k1"], zeros))
     prior = Prior(dict.fromkeys(cameras.parameters, 3.0 * depth * one))
-    origins = centres[first[:, 0]]
-    directions = normalize(positions - origins, dim=1)
-    tangents = torch.linalg.svd(directions[:, None]).Vh[:, 1:]
-    points = Points(origins, directions, tangents, 1 / (positions - origins).norm(dim=1))
+    anchored = local[frame == first[point, 0]]
+    points = Points(first[:, 0], anchored[:, :2] / anchored[:, 2:], 1 / anchored[:, 2])
     moved = cameras.move(pad(0.003 * noise(frames, 7), (0, 2)))
     start = moved, points.move(0.003 * noise(count, 3).T)
     return Bundle(seen, terms, prior, LENSES[lens](torch.arange(frames))[None], start)
@@ -77,11 +75,12 @@ def batched(*singles):
 
     cameras, points = zip(*(single.start for single in singles), strict=True)
     seen, frames, count = [], len(cameras[0].centres), 0
+    points = [replace(own, anchors=own.anchors + item * frames) for item, own in enumerate(points)]
     for item, (single, own) in enumerate(zip(singles, points, strict=True)):
         part = single.tracks
         shifted = {"frame": part.frame + item * frames, "point": part.point + count}
         seen.append(replace(part, item=part.item + item, **shifted))
-        count += len(own.origins)
+        count += len(own)
     groups = torch.cat([single.lens_groups for single in singles])
     terms = list(map(joined, zip(*(single.factors for single in singles), strict=True)))
     start = joined(cameras), joined(points)
@@ -119,12 +118,12 @@ def sparse(monkeypatch):
 def test_jacobians_agree_with_autograd():
     problem = scene(count=12)
     (cameras, points), seen = problem.start, problem.tracks
-    zeros = cameras.centres.new_zeros(6, 12), 0 * points.origins.T
+    zeros = cameras.centres.new_zeros(6, 12), points.rays.new_zeros(3, len(points))
     more = {"shift": zeros[0][:, :1], "k1": zeros[0][:, :1] + 0.1, "centre": zeros[0][:, :2]}
     cameras = cameras.with_parameters(**more).move(zeros[0] + 0.002)
 
     def residuals(camera_step, point_step):
-        at = Projection(seen, cameras.move(camera_step), points.move(point_step))
+        at = Projection(seen, cameras.move(camera_step), points.move(point_step, camera_step))
         return torch.cat([Reprojection.residuals(at), DepthPrior.residuals(at)]).T
 
     by_camera, by_point = torch.func.jacrev(residuals, (0, 1))(*zeros)
@@ -270,9 +269,9 @@ def test_each_clip_of_a_batch_ends_where_it_would_alone(is_sparse, sparse):
 def test_triangulation_finds_the_adjusted_points_again_whole_or_in_parts(monkeypatch):
     problem = scene()
     cameras, best = minimise(problem, problem.start, Termination(50, 1e-10))
-    moved = best.move(torch.full_like(best.origins.T, 0.002))
+    moved = best.move(best.rays.new_full((3, len(best)), 0.002))
     whole = triangulate(problem, cameras, moved, Termination(10))
-    torch.testing.assert_close(whole.inverse_ranges, best.inverse_ranges, atol=1e-4, rtol=0)
+    torch.testing.assert_close(whole.inverse_depth, best.inverse_depth, atol=1e-4, rtol=0)
     monkeypatch.setattr(bundle, "MOST_OBSERVATIONS", 70)
     assert len(list(problem.parts(moved))) > 3
     torch.testing.assert_close(
