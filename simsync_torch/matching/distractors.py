@@ -7,7 +7,7 @@ picture, not the one with more matches.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -48,8 +48,8 @@ class _Pair:
 
 def find_distractors(
     features: Sequence[Features], match: Callable[[int, int], Indices], workers: int
-) -> list[Flags]:
-    """Mark each frame's features that are not the scene's.
+) -> tuple[list[Flags], bool]:
+    """Mark each frame's features that are not the scene's; and say if that is a turning object.
 
     Args:
         match: gives the [M, 2] unverified matches of two frames, the best first.
@@ -57,17 +57,21 @@ def find_distractors(
     places = list(map(_places, features))
     usable = [i for i, f in enumerate(features) if len(f) and f.image_size]
 
-    def compare(first: int) -> _Pair:
+    def compare(first: int) -> list[_Pair]:
+        tried = []
         for gap in sorted({1, min(_WIDER_GAP, len(usable) - 1 - first)}):
             i, j = usable[first], usable[first + gap]
-            pair = _compare((i, j), match(i, j), places[i], places[j])
+            tried.append(pair := _compare((i, j), match(i, j), places[i], places[j]))
             if len(pair.still) <= len(pair.matches) / 8 and pair.camera_moves:
                 break
-        return pair
+        return tried
 
-    pairs = list(map_in_threads(compare, range(len(usable) - 1), workers))
+    tried = list(map_in_threads(compare, range(len(usable) - 1), workers))
+    if _object_turns(nearest := [each[0] for each in tried], places):
+        return _fixed([replace(pair, camera_moves=True) for pair in nearest], places), True
+    pairs = [each[-1] for each in tried]
     both = zip(_fixed(pairs, places), _moving(pairs, places), strict=True)
-    return [fixed | moving for fixed, moving in both]
+    return [fixed | moving for fixed, moving in both], False
 
 
 def scene_matches(matches: Indices, frames: Sequence[Features], marks: Sequence[Flags]) -> Indices:
@@ -97,6 +101,24 @@ def _compare(frames: tuple[int, int], matches: Indices, first: Floats, second: F
     elif (~still & ~moving).sum() < 0.1 * still.sum():  # Parallax would show every speed.
         sides[moving] = -1
     return _Pair(frames, matches, camera_moves, a[still], sides)
+
+
+def _object_turns(pairs: list[_Pair], places: list[Floats]) -> bool:
+    """Whether one rigid thing moves on the spot, amid what stays. A passer-by gets somewhere."""
+    middles, travel = [], 0.0
+    for pair in pairs:
+        a, b = (places[i][rows] for i, rows in zip(pair.frames, pair.matches.T, strict=True))
+        moving = (flow := np.linalg.norm(b - a, axis=1)) > _STILL
+        a, b = a[moving], b[moving]
+        if len(a) < 3 * _LEAST_MATCHES or _extent(pair.still) <= _extent(a):
+            continue
+        if np.mean(_distances(find_motion(a, b), a, b) < _STILL) > 0.5:
+            middles.append(np.median(a, axis=0))
+            travel += float(np.median(flow[moving]))
+    if len(middles) < max(3, 2 * len(pairs) / 3):
+        return False
+    low, high = np.percentile(middles, [10, 90], axis=0)
+    return bool(np.linalg.norm(high - low) < travel / 3)
 
 
 def _lie_aside(still: Floats, moving: Floats) -> bool:

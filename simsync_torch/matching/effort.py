@@ -8,7 +8,9 @@ from torch import Tensor
 
 from simsync_torch.matching.features import Features
 from simsync_torch.matching.frame_matcher import FrameMatcher
+from simsync_torch.matching.patches import prepare_frame
 from simsync_torch.matching.sift import SiftMatcher
+from simsync_torch.matching.tracker import CORNERS, Tracker
 from simsync_torch.workers import map_in_threads
 
 THOROUGH_SIFT = SiftMatcher(max_features=4096, max_size=1024)
@@ -16,11 +18,13 @@ USUAL_MATCHES, THOROUGH_MATCHES = 400, 1000  # a pair
 _PROBES = 4
 _ENOUGH_CELLS = 96  # of a 16 × 16 grid
 _FEW_FRAMES = 40
+_LONG_VIDEO = 100  # frames. A shorter one hardly drifts, and is a little more accurate with SIFT.
+_LEAST_SURVIVAL = 0.25  # of the tracker's corners, from one frame to the next
+
+Read = Callable[[int], tuple[Tensor, Tensor | None] | None]
 
 
-def needs_thorough_matching(
-    read: Callable[[int], tuple[Tensor, Tensor | None] | None], count: int
-) -> bool:
+def needs_thorough_matching(read: Read, count: int) -> bool:
     """Whether the usual features leave much of the picture unmatched between successive frames.
 
     It takes five times as long. So many frames get it only if their pictures hold more features
@@ -41,10 +45,29 @@ def needs_thorough_matching(
         shares = pair[0].keypoints[rows[rows >= 0]].numpy() / np.flip(pair[0].image_size or (1, 1))
         return len(np.unique((16 * shares).astype(int), axis=0))
 
-    places = np.unique(((np.arange(_PROBES) + 0.5) / _PROBES * (count - 1)).astype(int)).tolist()
-    found = map_in_threads(detect, places if count > 1 else [], torch.get_num_threads())
+    found = map_in_threads(detect, _places(count), torch.get_num_threads())
     pairs = [pair for pair in found if len(pair) == 2]
     if not pairs or np.median(list(map(matched_cells, pairs))) >= _ENOUGH_CELLS:
         return False
     rich = np.median([len(pair[0]) for pair in pairs]) >= 0.9 * sift.max_features
     return count <= _FEW_FRAMES or bool(rich)
+
+
+def can_be_tracked(read: Read, count: int) -> bool:
+    """Whether these are many frames of a video, so close that most corners can be followed."""
+
+    def survival(first: int) -> float:
+        tracker, frames = Tracker(), [each for each in map(read, (first, first + 1)) if each]
+        numbers = [tracker.step(prepare_frame(*frame))[1] for frame in frames]
+        return float(np.isin(*numbers).sum() / CORNERS) if len(numbers) == 2 else 0.0
+
+    if count <= _LONG_VIDEO:
+        return False
+    shares = list(map_in_threads(survival, _places(count), torch.get_num_threads()))
+    return bool(np.median(shares) >= _LEAST_SURVIVAL)
+
+
+def _places(count: int) -> list[int]:
+    """The first frames of the pairs that are tried."""
+    places = np.unique(((np.arange(_PROBES) + 0.5) / _PROBES * (count - 1)).astype(int))
+    return list(places.tolist()) if count > 1 else []

@@ -7,14 +7,20 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from simsync_torch.geometry.masks import resize_masks
-from simsync_torch.matching.alignment import Prepared, align_tracks, prepare
+from simsync_torch.matching.alignment import align_tracks
 from simsync_torch.matching.checks import check_images, check_masks
-from simsync_torch.matching.effort import THOROUGH_MATCHES, THOROUGH_SIFT, needs_thorough_matching
+from simsync_torch.matching.effort import (
+    THOROUGH_MATCHES,
+    THOROUGH_SIFT,
+    can_be_tracked,
+    needs_thorough_matching,
+)
 from simsync_torch.matching.frame_matcher import FrameMatcher
 from simsync_torch.matching.links import Links
 from simsync_torch.matching.masking import without_black_bars
 from simsync_torch.matching.matches import Matches
+from simsync_torch.matching.patches import prepare_frame, rgb_pixels
+from simsync_torch.matching.video import follow, link_video
 from simsync_torch.workers import map_in_threads, single_threaded_blas
 
 Lengths = int | Sequence[int] | Tensor | None
@@ -27,7 +33,11 @@ def match_exactly(
     """Leave out black bars, match each clip as thoroughly as it needs, and align the keypoints."""
 
     def match(given: list[Frame]) -> Matches:
-        frames = [(image, without_black_bars(_pixels(image), mask)) for image, mask in given]
+        frames = [(image, without_black_bars(rgb_pixels(image), mask)) for image, mask in given]
+        if can_be_tracked(frames.__getitem__, len(frames)):
+            followed = list(follow((*frame, prepare_frame(*frame)) for frame in frames))
+            places, links = link_video(followed, lambda index: prepare_frame(*given[index]))
+            return links.to_matches(list(map(torch.from_numpy, places)))
         matcher = usual
         if needs_thorough_matching(frames.__getitem__, len(frames)):
             matcher = FrameMatcher(THOROUGH_SIFT, max_matches=THOROUGH_MATCHES)
@@ -65,12 +75,6 @@ def align_matches(
         )
 
 
-def prepare_frame(image: Tensor, mask: Tensor | None) -> Prepared:
-    """As `prepare`, for an image [3, H, W] and a mask of any size."""
-    usable = None if mask is None else resize_masks(mask, image.shape[1:]).numpy()
-    return prepare(_pixels(image), usable)
-
-
 def _aligned(keypoints: list[NDArray[np.float32]], links: Links, frames: list[Frame]) -> Matches:
     images = map_in_threads(lambda frame: prepare_frame(*frame), frames, torch.get_num_threads())
     with single_threaded_blas():
@@ -95,10 +99,3 @@ def _clips(images: Tensor, num_frames: Lengths, masks: Tensor | None) -> list[li
 
 def _like(images: Tensor, clips: list[Matches]) -> Matches:
     return (Matches.stack(clips) if images.ndim == 5 else clips[0]).to(images.device)
-
-
-def _pixels(image: Tensor) -> NDArray[np.uint8]:
-    """[H, W, 3]"""
-    if image.is_floating_point():
-        image = (255 * image.float().nan_to_num()).round().clamp(0, 255).byte()
-    return image.permute(1, 2, 0).numpy()

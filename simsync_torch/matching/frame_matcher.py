@@ -151,13 +151,15 @@ class FrameMatcher:
         unverified: dict[Pair, Indices] = {}
         workers, ignored = self._workers(), [np.zeros(len(frame), bool) for frame in features]
 
+        turns = False
+
         def remember(i: int, j: int) -> Indices:
             unverified[i, j] = self._match_pair(features[i], features[j])
             return unverified[i, j]
 
         if self._scene_only and self._verify:
             with single_threaded_blas():
-                ignored = find_distractors(features, remember, workers)
+                ignored, turns = find_distractors(features, remember, workers)
 
         def match(pair: Pair) -> Indices:
             (i, j), found = pair, unverified.pop(pair, None)
@@ -184,7 +186,7 @@ class FrameMatcher:
             matches = {pair: matches[pair] for pair in essential_pairs(scene, count_matches)}
         else:
             count_matches(self._fixed_pairs(len(features), padded_length), "Matching")
-        return replace(Links.pack(matches), ignored=ignored)
+        return replace(Links.pack(matches), ignored=ignored, follows_object=turns)
 
     def _fixed_pairs(self, num_frames: int, padded_length: int) -> list[Pair]:
         if isinstance(self._graph, str):

@@ -22,11 +22,13 @@ class Links:
         indices: [E, K, 2] int32 rows of the keypoints of i and of j, the best match first, then
             -1 as padding.
         ignored: for each frame, [K] its keypoints that were found not to be the scene's.
+        follows_object: the camera stands still, and the scene is an object that turns before it.
     """
 
     edges: Tensor
     indices: Tensor
     ignored: Sequence[NDArray[np.bool_]] = ()
+    follows_object: bool = False
 
     @staticmethod
     def pack(matches: Mapping[Pair, Indices]) -> "Links":

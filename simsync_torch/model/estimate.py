@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from simsync_torch.geometry.deviation import WIDTH, by_name
 from simsync_torch.matching.matches import Matches
 from simsync_torch.record import Record
 from simsync_torch.robust.filter import Selection
@@ -49,7 +49,8 @@ class Estimate(Solution):
         confidence: [..., N, h, w] as the network or the caller gave it, or None.
         given_depth_i, given_depth_j: [..., E, K] z at the matches before any correction, outliers
             included; 0 for padding, holes and masks. Differentiable.
-        distortion: [..., N] the radial distortion k1, if the intrinsics were estimated.
+        distortion: [..., N] the radial distortion k1, if the intrinsics were estimated or
+            corrected.
         adjusted: [...] with `adjust`: false for a clip where it failed, and the poses are the
             layer's from the given depth.
         extras: the network's further outputs by name, each [..., N, ...] and 0 for padding.
@@ -68,6 +69,8 @@ class Estimate(Solution):
     adjusted: Tensor | None = None
     extras: dict[str, Any] = field(default_factory=dict)
     _inputs: Inputs | None = None
+    _lens: Tensor | None = None  # [..., N, WIDTH] and
+    _freed: Tensor | None = None  # [..., len(FREEDOMS)], as in `Scene`
     _unadjusted: "Estimate | None" = None
 
     @property
@@ -115,11 +118,24 @@ class Estimate(Solution):
             observed,
             kind=("metric" if metric else "relative") if observed.depth.any() else None,
             lens_groups=None if known else edges.new_zeros(shape),
-            lens=None if self.distortion is None else pad(self.distortion.reshape(-1, 1), (1, 2)),
+            lens=self._rest_of_lens(),
+            freed=self._freed,
             depth=torch.stack(lifted, dim=-1).flatten(),
             selection=Selection(self.inliers, self.inliers.to(like), ~at.usable.any(-1)),
             solution=self,
         )
+
+    def _rest_of_lens(self) -> Tensor | None:
+        """[B·N, WIDTH] what `intrinsics` does not hold."""
+        if self.distortion is None:
+            return None
+        table = self.scales.new_zeros(self.scales.numel(), WIDTH)
+        parts = by_name(table)
+        parts["k1"].copy_(self.distortion.detach().reshape(-1, 1))
+        if self._lens is not None:
+            for name in "k2", "shutter":
+                parts[name].copy_(by_name(self._lens.detach().flatten(0, -2))[name])
+        return table
 
     def _guess_inputs(self) -> Inputs:
         """For an estimate that was stored without them."""
@@ -148,6 +164,8 @@ def assemble(scene: Scene, depth: Tensor, confidence: Tensor | None, matches: Ma
             intrinsics=lifted.intrinsics,
             distortion=None if scene.lens is None else scene.lens[:, 1].view_as(solution.scales),
             adjusted=scene.adjusted,
+            _lens=None if scene.lens is None else scene.lens.unflatten(0, solution.scales.shape),
+            _freed=scene.freed,
         )
 
     observed, known = scene.observations, scene.lens_groups is None

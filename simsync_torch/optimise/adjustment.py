@@ -6,15 +6,17 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from simsync_torch.geometry.deviation import WIDTH, by_name
 from simsync_torch.geometry.lifting import has_depth
 from simsync_torch.geometry.segments import segment_median, segment_size, segment_sum
 from simsync_torch.optimise.agreement import agreeing
 from simsync_torch.optimise.bundle import Bundle, triangulate
+from simsync_torch.optimise.camera import ALWAYS_ESTIMATED, FREEDOMS, LENS, PARAMETERS
 from simsync_torch.optimise.factors import DepthPrior, Projection, Reprojection
 from simsync_torch.optimise.implicit import differentiable_minimum
 from simsync_torch.optimise.levenberg_marquardt import Termination, minimise
 from simsync_torch.optimise.noise import Noise, rounded
-from simsync_torch.optimise.state import LENS, Frames, Points
+from simsync_torch.optimise.state import Frames, Points
 from simsync_torch.optimise.tracks import Tracks, build_tracks, first_points, longest_tracks
 from simsync_torch.optimise.weights import weigh
 from simsync_torch.scene.observations import Observations
@@ -28,6 +30,9 @@ TOLERANCE_IN_MEDIANS, LEAST_TOLERANCE = 5.0, 0.001
 
 JUDGING_TOLERANCE = 0.002
 """Of the diagonal: a match counts as explained within this, however noisy the others are."""
+
+REPEAT_WEIGHT = 0.01
+"""The frames of a pause follow the points, and hardly move them."""
 
 TRIANGULATION = Termination(2)
 _FIRST_PIXEL_NOISE, _FIRST_DEPTH_NOISE = 0.003, 0.2  # the former of the image's diagonal
@@ -55,6 +60,8 @@ class Adjustment:
         inverse_depth: [P] of the keypoints that agree with a point, and 0 for the others.
         links: [B, E, K] the matches to chain into tracks.
         noise: as last measured.
+        repeats: [B·N] the frames of pauses. They fit perfectly, and say nothing.
+        freed: [B, len(FREEDOMS)] how the camera may differ from the stated one.
     """
 
     scene: Scene
@@ -66,6 +73,8 @@ class Adjustment:
     inverse_depth: Tensor
     links: Tensor
     noise: Noise
+    repeats: Tensor
+    freed: Tensor
 
     @classmethod
     @torch.no_grad()
@@ -98,18 +107,22 @@ class Adjustment:
         parameters = {"scale": log_scales[:, None]}
         if scene.kind == "inverse":
             parameters["shift"] = torch.zeros_like(log_scales[:, None])
-        lens = (
-            poses.new_zeros(len(poses), 4) if scene.lens is None else scene.lens.to(device).double()
+        lens = by_name(
+            poses.new_zeros(len(poses), WIDTH)
+            if scene.lens is None
+            else scene.lens.to(device).double()
         )
         if scene.lens_groups is not None:
-            parameters |= zip(LENS, lens.split(list(LENS.values()), dim=1), strict=True)
+            parameters |= {name: lens[name] for name in ALWAYS_ESTIMATED}
         centres = poses[:, :3, 3] / size.repeat_interleave(count)[:, None]
         diagonal = observed.image_size.norm(dim=-1).amax(1)
         noise = Noise(_FIRST_PIXEL_NOISE * diagonal, torch.full_like(diagonal, _FIRST_DEPTH_NOISE))
         frames = Frames(poses[:, :3, :3], centres, parameters)
         inverse_depth = (size[item] / depth).where(linked, 0)
-        known = given * unit[item], unit, lens[:, :1], active
-        return cls(scene, *known, frames, inverse_depth, links, noise), size
+        known = given * unit[item], unit, lens["focal"], active
+        freed = active.new_zeros(batch, len(FREEDOMS))
+        start = cls(scene, *known, frames, inverse_depth, links, noise, observed.repeats(), freed)
+        return start if scene.freed is None else start.freeing(scene.freed.to(device)), size
 
     @cached_property
     def observed(self) -> Observations:
@@ -126,8 +139,23 @@ class Adjustment:
 
     @property
     def lens_groups(self) -> Tensor:
-        known = self.links.new_full(self.observed.shape, -1, dtype=torch.long)
-        return known if self.scene.lens_groups is None else self.scene.lens_groups.to(known)
+        """[B, N]. Stated cameras whose lens is freed share one correction."""
+        groups = self.links.new_full(self.observed.shape, -1, dtype=torch.long)
+        if self.scene.lens_groups is not None:
+            groups = self.scene.lens_groups.to(groups)
+        freed = (groups < 0) & self.freed[:, LENS, None]
+        return groups.where(~freed, groups.amax(1, keepdim=True) + 1)
+
+    def freeing(self, chosen: Tensor) -> "Adjustment":
+        """With these [B, len(FREEDOMS)] too. What one clip frees, the others hold at 0."""
+        freed, frames = self.freed | chosen, self.frames
+        wanted = {name for name, some in zip(FREEDOMS, freed.any(0).tolist(), strict=True) if some}
+        added = {
+            name: frames.centres.new_zeros(len(self.active), each.size)
+            for name, each in PARAMETERS.items()
+            if each.freedom in wanted and name not in frames.parameters
+        }
+        return replace(self, frames=frames.with_parameters(**added), freed=freed)
 
     @property
     def diagonal(self) -> Tensor:
@@ -146,11 +174,19 @@ class Adjustment:
     def tracks(self) -> tuple[Tracks, Points]:
         """All tracks of the links, and a first guess of their points."""
         tracks = build_tracks(self.observed, self.links)
+        weight = (REPEAT_WEIGHT * tracks.weight).where(self.repeats[tracks.frame], tracks.weight)
+        tracks = replace(tracks, weight=weight)
         return tracks, first_points(self.pinhole, tracks, self.frames, self.inverse_depth)
+
+    def without_repeats(self, tracks: Tracks, points: Points) -> tuple[Tracks, Points]:
+        tracks, kept = tracks.select(~self.repeats[tracks.frame])
+        return tracks, points.take(kept)
 
     def thinned(self, tracks: Tracks, points: Points) -> tuple[Tracks, Points]:
         per_frame = (TRACKS_PER_CLIP // self.observed.lengths).clamp_min(LEAST_TRACKS_PER_FRAME)
-        tracks, kept = tracks.select(longest_tracks(self.observed, self.links, tracks, per_frame))
+        tracks, kept = tracks.select(
+            longest_tracks(self.observed, self.links, tracks, per_frame, self.repeats)
+        )
         return tracks, points.take(kept)
 
     def bundle(self, tracks: Tracks, points: Points) -> Bundle:
@@ -158,7 +194,9 @@ class Adjustment:
         if kind is None:  # The guess came from these same matches, so it may only settle the unit.
             noise = replace(noise, depth=torch.ones_like(noise.depth))
         with torch.no_grad():
-            terms = weigh(noise, tracks, self.frames, groups, kind == "metric", self.focal)
+            terms = weigh(
+                noise, tracks, self.frames, groups, self.freed, kind == "metric", self.focal
+            )
         return Bundle(tracks, *terms, groups, (self.frames, points))
 
     def triangulated(
@@ -178,7 +216,10 @@ class Adjustment:
         return Errors(*table)
 
     def with_noise(self, tracks: Tracks, errors: Errors) -> "Adjustment":
-        noise = Noise.measure(errors.pixels.sqrt(), errors.depth, tracks.item, len(self.unit))
+        new = ~self.repeats[tracks.frame]
+        new &= (segment_sum(new.long(), tracks.point, len(new)) > 1)[tracks.point]
+        pixels = errors.pixels.sqrt().where(new, torch.nan)
+        noise = Noise.measure(pixels, errors.depth, tracks.item, len(self.unit))
         return replace(self, noise=noise)
 
     def fitting(self, tracks: Tracks, errors: Errors) -> Tensor:
@@ -253,6 +294,8 @@ class Adjustment:
             self.inverse_depth.where(keypoints, other.inverse_depth),
             self.links.where(keep[:, None, None], other.links),
             self.noise.where(keep, other.noise),
+            self.repeats,
+            self.freed.where(keep[:, None], other.freed),
         )
 
     def _agreeing(self, tolerance: Tensor) -> Tensor:

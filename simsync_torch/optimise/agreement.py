@@ -52,8 +52,8 @@ def agreeing(
     return agree & (agree.sum(-1, keepdim=True) >= needed)
 
 
-def weakest_cut(observed: Observations, active: Tensor, explained: Tensor) -> Tensor:
-    """[B] the least share that is `explained` of the matches across any moment of a clip.
+def weakest_cut(observed: Observations, active: Tensor, explained: Tensor) -> tuple[Tensor, Tensor]:
+    """[B] the least share `explained` of the matches across any moment, and the frame before it.
 
     A trajectory that is right on both sides of a kink explains most matches, but not those.
     Edges between distant frames do not count, since repeated structure makes false ones.
@@ -67,4 +67,5 @@ def weakest_cut(observed: Observations, active: Tensor, explained: Tensor) -> Te
         return steps.scatter_add_(1, last, -counts).cumsum(1)
 
     total = across(observed.weights > 0)
-    return (across(explained) / total).where(total >= CUT_MATCHES, 1).amin(1)
+    least = (across(explained) / total).where(total >= CUT_MATCHES, 1).min(1)
+    return least.values, least.indices

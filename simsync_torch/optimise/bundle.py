@@ -115,8 +115,7 @@ class Bundle:
     def system(self, tiles: Tiles, groups: Tensor) -> BlockSystem:
         """The pattern of the reduced camera matrix, if these [B, N] groups share their lenses."""
         frames = self.start[0]
-        shared = 0 if frames.lens is None else frames.lens.shape[1]
-        sizes = frames.size - shared, shared
+        sizes = frames.size - frames.shared, frames.shared
         return BlockSystem(tiles.pairs, groups.cpu().numpy(), *sizes, groups.device)
 
     def parts(self, points: Points) -> Iterator[tuple["Bundle", Points, Tensor | slice]]:
@@ -137,7 +136,7 @@ class Bundle:
 
     @cached_property
     def _pattern(self) -> tuple[Tiles, BlockSystem]:
-        tiles = Tiles(self.tracks, self.lens_groups.numel(), single_solves=True)
+        tiles = Tiles(self.tracks, self.lens_groups.numel(), "one solve")
         return tiles, self.system(tiles, self.lens_groups)
 
 

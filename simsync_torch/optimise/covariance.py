@@ -7,15 +7,19 @@ from torch import Tensor
 
 from simsync_torch.geometry.segments import segment_size, segment_sum
 from simsync_torch.optimise.adjustment import Adjustment
+from simsync_torch.optimise.camera import PARAMETERS
+from simsync_torch.optimise.gauge import without_similarity
 from simsync_torch.optimise.levenberg_marquardt import Damping
 from simsync_torch.optimise.state import Points
 from simsync_torch.optimise.tiles import Tiles
 from simsync_torch.optimise.tracks import Tracks
-from simsync_torch.optimise.weights import LENS_STD, held
+from simsync_torch.optimise.weights import held
 
 _SAMPLES = 128  # of the poses' errors, which gives their standard deviations to about 5%
 _CELLS = 3  # along each side of the image
 _MEDIAN_IN_SIGMAS = 1.177  # of the length of a Gaussian error in a plane
+_HELD = "centre", "aspect", "k2"
+"""Nearly a turn, a stretch and k1. They would only blur both questions."""
 _CORRELATION = 1.5
 """Keypoints' errors are not independent. This factor makes rendered poses' errors fit."""
 
@@ -46,8 +50,7 @@ class Sensitivity:
 
 def sensitivity(fit: Adjustment, tracks: Tracks, points: Points) -> Sensitivity:
     """Linearise once, with the points at their optimum."""
-    # A shift of the principal point is nearly a turn, and would only blur both questions.
-    parameters = {name: x for name, x in fit.frames.parameters.items() if name != "centre"}
+    parameters = {name: x for name, x in fit.frames.parameters.items() if name not in _HELD}
     fit = replace(fit, frames=replace(fit.frames, parameters=parameters))
     groups, bundle = fit.lens_groups, fit.bundle(tracks, points)
     (batch, frames), tiles, columns = (
@@ -72,7 +75,7 @@ def sensitivity(fit: Adjustment, tracks: Tracks, points: Points) -> Sensitivity:
     gradient = equations.reduce(equations.gradient)[0][..., None]
     steps = -torch.cat([stated.solve(gradient), free.solve(gradient)], dim=-1)
     scaled = segment_size(tracks.frame[tracks.depth > 0], batch * frames) > 0
-    positions, turns = _aligned(fit, torch.cat([steps, errors], dim=-1), scaled)
+    positions, turns = without_similarity(fit, torch.cat([steps, errors], dim=-1), scaled)
     shifts = (positions[..., :2].sum(1) / active.sum(1, keepdim=True).clamp_min(1)).sqrt()
 
     gains = -(gradient * steps).view(batch, -1, 2).sum(1)
@@ -80,19 +83,27 @@ def sensitivity(fit: Adjustment, tracks: Tracks, points: Points) -> Sensitivity:
     # Exact matches leave a cost of round-off, of which any share may go.
     cost = cost.maximum(measurements * (1e-4 * fit.diagonal) ** 2 / 2)
     focal_std = errors[:, columns["focal"].start].square().mean(-1).sqrt().view(batch, frames)
+    shown = each.masked_fill(fit.repeats.view_as(each), 0).cummax(1).values  # a pause's first frame
+    position_std, rotation_std = (x.gather(1, shown) for x in map(_deviation, (positions, turns)))
     return Sensitivity(
-        position_std=positions[..., 2:].mean(-1).sqrt(),
-        rotation_std=turns[..., 2:].mean(-1).sqrt(),
+        position_std=position_std,
+        rotation_std=rotation_std,
         focal_std=focal_std.masked_fill(
-            held("focal", fit.frames, active, groups), LENS_STD["focal"]
+            held("focal", fit.frames, active, groups), PARAMETERS["focal"].std
         ),
         shift=shifts[:, 0],
         lens_shift=shifts[:, 1],
         lens_gain=(gains[:, 1] - gains[:, 0]) / cost.clamp_min(1e-30)
         - 2 * active.sum(1) / redundancy,
-        lens_step=steps[:, columns["focal"].start :, 1].reshape(batch, frames, 2),
+        lens_step=steps[:, columns["focal"].start :, 1]
+        .reshape(batch, frames, 2)
+        .gather(1, shown[..., None].expand(-1, -1, 2)),
         coherence=coherence,
     )
+
+
+def _deviation(squares: Tensor) -> Tensor:
+    return squares[..., 2:].mean(-1).sqrt()
 
 
 def _coherence(fit: Adjustment, tracks: Tracks, residuals: Tensor) -> Tensor:
@@ -106,27 +117,3 @@ def _coherence(fit: Adjustment, tracks: Tracks, residuals: Tensor) -> Tensor:
     together = segment_sum(residuals, cells, count).square().view(batch, -1).sum(1)
     apart = segment_sum(residuals.square().sum(1), tracks.item, batch)
     return (together / apart.clamp_min(1e-30) - 1).clamp_min(1)  # Up to 2 is in `_CORRELATION`.
-
-
-def _aligned(fit: Adjustment, steps: Tensor, scaled: Tensor) -> tuple[Tensor, Tensor]:
-    """[B, N, m] squared shifts and turns of m steps [F, d, m], less their common similarity.
-
-    Args:
-        scaled: [F] the frames whose depth scale follows the world's unit.
-    """
-    shape, cameras = fit.lens_groups.shape, fit.frames
-    active = fit.active.view(*shape, 1, 1)
-
-    def mean(values: Tensor, active: Tensor = active) -> Tensor:
-        count = active.sum(1, keepdim=True).clamp_min(1)
-        return values.where(active, 0).sum(1, keepdim=True) / count
-
-    turns, shifts = ((cameras.rotations @ steps[:, k : k + 3]).unflatten(0, shape) for k in (0, 3))
-    centres = cameras.centres.view(*shape, 3, 1)
-    centres = centres - mean(centres)
-    growth = mean(steps[:, cameras.columns["scale"]].view(*shape, 1, -1), scaled.view_as(active))
-    common = mean(shifts) + torch.linalg.cross(mean(turns), centres, dim=2) + growth * centres
-    shifts = shifts - common
-    extent = mean(centres.square().sum(2, keepdim=True)) + 1e-6
-    shifts = shifts - mean((shifts * centres).sum(2, keepdim=True)) / extent * centres
-    return (shifts * active).square().sum(2), ((turns - mean(turns)) * active).square().sum(2)

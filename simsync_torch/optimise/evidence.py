@@ -8,6 +8,7 @@ from torch import Tensor
 from simsync_torch.geometry.segments import segment_median, segment_size, segment_sum
 from simsync_torch.optimise.adjustment import Adjustment
 from simsync_torch.optimise.agreement import weakest_cut
+from simsync_torch.optimise.camera import FREEDOMS
 from simsync_torch.optimise.covariance import Sensitivity, sensitivity
 from simsync_torch.optimise.levenberg_marquardt import Termination
 from simsync_torch.optimise.state import Frames, Points
@@ -27,7 +28,7 @@ class Evidence:
         reprojection_px: the median error of the inliers, once their points are triangulated.
         diagonal: of the images, in pixels.
         explained: the share of the matches between solved frames that the poses explain.
-        weakest_cut: the least such share across any moment of the clip.
+        weakest_cut, weakest_moment: the least such share across any moment, and the frame before.
         explained_area: of the frames' cells that hold matches, the share that hold explained ones.
         coverage: the share of the picture that the inliers lie in, over all frames.
         depth_error: the median relative difference from the given depth, each frame's scale aside.
@@ -36,6 +37,7 @@ class Evidence:
         radius, width: the path's root mean square distance from its centre, and from its axis.
         turn: the same of the orientations, in radians.
         thickness: the points' median distance from their best plane, as a share of their depth.
+        zooms: each frame has its own focal length.
     """
 
     size: Tensor
@@ -43,6 +45,7 @@ class Evidence:
     diagonal: Tensor
     explained: Tensor
     weakest_cut: Tensor
+    weakest_moment: Tensor
     explained_area: Tensor
     coverage: Tensor
     depth_error: Tensor
@@ -52,6 +55,7 @@ class Evidence:
     width: Tensor
     turn: Tensor
     thickness: Tensor
+    zooms: Tensor
     sensitivity: Sensitivity
 
 
@@ -60,7 +64,9 @@ def gather_evidence(scene: Scene) -> Evidence | None:
     fit, size = Adjustment.start(_in_final_cameras(scene))
     if not fit.links.any():
         return None
-    observed, (tracks, points), batch = fit.observed, fit.tracks(), len(size)
+    observed, (tracks, points), batch = fit.observed, fit.without_repeats(*fit.tracks()), len(size)
+    if not len(points):
+        return None
     points = fit.triangulated(tracks, points, Termination(2))
     fit = fit.with_noise(tracks, fit.errors(tracks, points))
     points = fit.triangulated(tracks, points, Termination(2))
@@ -72,6 +78,11 @@ def gather_evidence(scene: Scene) -> Evidence | None:
     explained = replace(fit, inverse_depth=torch.zeros_like(fit.inverse_depth)).explained()
     posed = fit.active[observed.edge_frames].all(-1, keepdim=True) & (observed.weights > 0)
 
+    news = ~fit.repeats[observed.edge_frames[..., 1:]]
+    cut, moment = weakest_cut(observed, fit.active, explained)
+    explained, posed = explained & news, posed & news
+    fit = replace(fit, active=fit.active & ~fit.repeats)
+
     given, cells = tracks.depth > 0, observed.cells(_CELLS)
     logs, frame = tracks.depth[given].log(), tracks.frame[given]
     relief = (logs - segment_median(logs, frame, len(fit.active))[frame]).abs()
@@ -81,7 +92,8 @@ def gather_evidence(scene: Scene) -> Evidence | None:
         errors,
         fit.diagonal,
         explained.sum((1, 2)) / posed.sum((1, 2)).clamp_min(1),
-        weakest_cut(observed, fit.active, explained),
+        cut,
+        moment,
         _area(observed, cells, explained) / _area(observed, cells, posed).clamp_min(1),
         occupied.view(batch, -1).double().mean(1),
         fit.noise.depth,
@@ -89,6 +101,7 @@ def gather_evidence(scene: Scene) -> Evidence | None:
         (segment_size(tracks.item[given], batch) > 0) & (scene.kind is not None),
         *_path_shape(fit),
         _thickness(tracks, fit.frames, points, batch),
+        fit.freed[:, FREEDOMS.index("zoom")],
         sensitivity(fit, tracks, points),
     )
 

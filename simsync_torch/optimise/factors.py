@@ -9,11 +9,14 @@ parameters. The chain rule from there to the poses and the points is `Projection
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from simsync_torch.geometry.deviation import shutter
 from simsync_torch.geometry.lens import Lens
 from simsync_torch.linalg.small import gather, matmul, matvec, squared_norm
 from simsync_torch.optimise.loss import Cauchy, RobustLoss
@@ -86,26 +89,47 @@ class Factor(ABC):
 
 
 class Reprojection(Factor):
-    """f (eᵠ distort(x) + c − x̂) in pixels. Where the lens is known, φ, k1 and c are left out."""
+    """f (x̂(x) − x̂) in pixels, as in `geometry.deviation`. A parameter that is absent is 0."""
 
     @staticmethod
     def residuals(at: Projection) -> Tensor:
-        seen = at.rays
-        if "focal" in at.parameters:
-            seen = at.parameters["focal"].exp() * Lens([*at.parameters["k1"]]).distort(seen)
-            seen = seen + at.parameters.get("centre", 0)
+        gain, lens = _optics(at)
+        own, seen = (
+            at.parameters,
+            gain * lens.distort(at.rays) if lens.coefficients else gain * at.rays,
+        )
+        seen = sum((own[name] for name in ("centre", "wander") if name in own), seen)
+        if "shutter" in own:
+            seen = seen + matvec(shutter(at.tracks.rays), own["shutter"])
         return at.tracks.focal * (seen - at.tracks.rays)
 
     @staticmethod
     def jacobians(at: Projection) -> dict[str, Tensor]:
-        x, focal = at.rays, at.tracks.focal
-        by_x, found = torch.eye(2, dtype=x.dtype, device=x.device)[..., None] * focal, {}
-        if "focal" in at.parameters:
-            lens, focal = Lens([*at.parameters["k1"]]), focal * at.parameters["focal"].exp()
-            found["focal"] = (focal * lens.distort(x))[:, None]
-            found["k1"] = (focal * x * squared_norm(x))[:, None]
-            found["centre"], by_x = by_x, focal[:, None] * lens.jacobian(x)
+        (gain, lens), x, focal = _optics(at), at.rays, at.tracks.focal
+        pixels, identity = gain * focal, torch.eye(2, dtype=x.dtype, device=x.device)[..., None]
+        by_x = pixels[:, None] * (lens.jacobian(x) if lens.coefficients else identity)
+        by_parameter: dict[str, Callable[[], Tensor]] = {
+            "focal": lambda: (pixels * lens.distort(x))[:, None],
+            "aspect": lambda: pad((pixels * lens.distort(x))[1:, None], (0, 0, 0, 0, 1, 0)),
+            "k1": lambda: (pixels * x * squared_norm(x))[:, None],
+            "k2": lambda: (pixels * x * squared_norm(x).square())[:, None],
+            "centre": lambda: identity * focal,
+            "shutter": lambda: focal[:, None] * shutter(at.tracks.rays),
+        }
+        by_parameter |= {"zoom": by_parameter["focal"], "wander": by_parameter["centre"]}
+        found = {name: by_parameter[name]() for name in at.parameters.keys() & by_parameter.keys()}
         return found | {"y": torch.cat([by_x, -matvec(by_x, x)[:, None]], dim=1).div_(at.y[2])}
+
+
+def _optics(at: Projection) -> tuple[Tensor | float, Lens]:
+    """The [2, O] factor on the stated focal lengths, and the distortion."""
+    own = at.parameters
+    logs = [own[name] for name in ("focal", "zoom") if name in own]
+    if "aspect" in own:
+        logs.append(pad(own["aspect"], (0, 0, 1, 0)))
+    radial = [own[name][0] if name in own else 0.0 for name in ("k1", "k2")]
+    lens = Lens(radial[: 2 if "k2" in own else "k1" in own])
+    return sum(logs[1:], logs[0]).exp() if logs else 1.0, lens
 
 
 class DepthPrior(Factor):
@@ -122,6 +146,6 @@ class DepthPrior(Factor):
     @staticmethod
     def jacobians(at: Projection) -> dict[str, Tensor]:
         depth = (at.parameters["scale"].exp() * at.tracks.depth)[None]
-        by_y = torch.nn.functional.pad(-depth * at.inverse_depth / at.y[2], (0, 0, 2, 0))
+        by_y = pad(-depth * at.inverse_depth / at.y[2], (0, 0, 2, 0))
         by_scale, by_shift = depth * at.inverse_depth, at.tracks.depth[None, None]
         return {"y": by_y, "rho": depth / at.y[2], "scale": by_scale, "shift": by_shift}

@@ -63,7 +63,7 @@ class Damping:
     At 0.5 a step may be twice as long, and far from the minimum points then oscillate.
     """
 
-    start: float = 1e-8  # More would hold back a long path's drift, which costs next to nothing.
+    start: float = 1e-7  # More would hold back a long path's drift, which costs next to nothing.
     least: float = 1e-10  # No frame is held fixed, so the world's freedom needs some.
     most: float = 1e4
     factor: float = 8.0

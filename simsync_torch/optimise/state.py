@@ -6,13 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from simsync_torch.geometry.deviation import COLUMNS
 from simsync_torch.geometry.rotations import cayley_rotation
+from simsync_torch.optimise.camera import PARAMETERS, is_shared
 
 POSE = 6
 """A frame's first unknowns: its turn and its shift, in its own axes."""
-
-LENS = {"focal": 1, "k1": 1, "centre": 2}
-"""The parameters that one camera's frames share, with their sizes, in the order of `Scene.lens`."""
 
 
 @dataclass(frozen=True)
@@ -21,7 +20,7 @@ class Frames:
 
     rotations: Tensor  # [F, 3, 3] R, camera to world
     centres: Tensor  # [F, 3] c
-    parameters: dict[str, Tensor]  # [F, k] each. All are unknowns, and those of `LENS` come last
+    parameters: dict[str, Tensor]  # [F, k] each. All are unknowns, and the shared ones come last
 
     @property
     def columns(self) -> dict[str, slice]:
@@ -37,10 +36,20 @@ class Frames:
         return POSE + sum(values.shape[1] for values in self.parameters.values())
 
     @property
+    def shared(self) -> int:
+        """How many of the d unknowns one camera's frames share."""
+        return sum(values.shape[1] for name, values in self.parameters.items() if is_shared(name))
+
+    @property
     def lens(self) -> Tensor | None:
-        """[F, k] the parameters of `LENS`, if there are any."""
-        parts = [values for name, values in self.parameters.items() if name in LENS]
-        return torch.cat(parts, dim=1) if parts else None
+        """[F, WIDTH] how each camera deviates from the stated one, if any may."""
+        own, zeros = self.parameters, self.centres.new_zeros
+        if not own.keys() & PARAMETERS.keys():
+            return None
+        parts = {name: own.get(name, zeros(len(self.centres), k)) for name, k in COLUMNS.items()}
+        parts["focal"] = parts["focal"] + own.get("zoom", 0)
+        parts["centre"] = parts["centre"] + own.get("wander", 0)
+        return torch.cat(list(parts.values()), dim=1)
 
     def move(self, step: Tensor) -> "Frames":
         """Apply a step [F, d]."""
@@ -51,16 +60,17 @@ class Frames:
         )
 
     def where(self, keep: Tensor, other: "Frames") -> "Frames":
-        """These in the clips marked in `keep` [B], and `other` in the rest."""
+        """These in the clips marked in `keep` [B], and `other`, which may have fewer parameters."""
         keep = keep[:, None].expand(-1, len(self.centres) // len(keep)).reshape(-1, 1)
         return Frames(
             self.rotations.where(keep[..., None], other.rotations),
             self.centres.where(keep, other.centres),
-            {k: values.where(keep, other.parameters[k]) for k, values in self.parameters.items()},
+            {k: x.where(keep, other.parameters.get(k, 0)) for k, x in self.parameters.items()},
         )
 
     def with_parameters(self, **parameters: Tensor) -> "Frames":
-        return replace(self, parameters=self.parameters | parameters)
+        ordered = sorted((self.parameters | parameters).items(), key=lambda x: is_shared(x[0]))
+        return replace(self, parameters=dict(ordered))
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ packed into a dense tile, so that the sum is a few batched matrix products, what
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -25,7 +25,9 @@ Array = Any  # NumPy's on a CPU, and else a tensor
 MOST_WORK, LEAST_OBSERVATIONS = 25, 40_000
 """Products of blocks for each observation, beyond which one solve by conjugate gradients is
 cheaper. Small problems are allowed as many as one of this size."""
-_MANY_SOLVES = 10  # times that, where one factor serves many right sides
+
+Use = Literal["rough solve", "one solve", "many solves"]
+_WORTH: dict[Use, int] = {"rough solve": 0, "one solve": 1, "many solves": 10}  # times that
 
 _TRACK_LENGTHS = [2, 4, 8, 16, 40, 100]  # the longest of each kind of tile but the last
 _POINTS_PER_TILE = np.array([32, 16, 16, 16, 32, 128, 256])
@@ -49,7 +51,7 @@ class Tiles:
     """The pattern of one set of observations, worked out once on the host.
 
     Args:
-        single_solves: each matrix will be solved with one right side.
+        use: of each matrix. A rough solve may miss the directions that cost next to nothing.
 
     Attributes:
         pairs: [Q, 2] the frames (i ≤ j) of the blocks: first every (i, i), then the others.
@@ -59,7 +61,7 @@ class Tiles:
     pairs: Indices
     _stacks: list[_Stack]
 
-    def __init__(self, tracks: Tracks, num_frames: int, single_solves: bool = False) -> None:
+    def __init__(self, tracks: Tracks, num_frames: int, use: Use = "many solves") -> None:
         frame, point, item = (
             part.cpu().numpy() for part in (tracks.frame, tracks.point, tracks.item)
         )
@@ -68,7 +70,7 @@ class Tiles:
         self._runs, self._frames = _native(self._moved(runs)), self._moved(owners)
 
         limit = MOST_WORK * max(len(frame), LEAST_OBSERVATIONS * (item.max(initial=0) + 1))
-        limit *= 1 if single_solves else _MANY_SOLVES
+        limit *= _WORTH[use]
         self.complete = bool(np.square(np.bincount(point)).sum() / 2 <= limit)
         if self.complete:
             self._plan(frame, point, item)

@@ -68,16 +68,17 @@ def build_tracks(observed: Observations, links: Tensor) -> Tracks:
 
 
 def longest_tracks(
-    observed: Observations, links: Tensor, tracks: Tracks, per_frame: Tensor
+    observed: Observations, links: Tensor, tracks: Tracks, per_frame: Tensor, repeats: Tensor
 ) -> Tensor:
     """[O] the observations of each frame's longest tracks, spread over it, and of each edge's.
 
     Args:
         per_frame: [B] how many a frame keeps.
+        repeats: [B·N] the frames that add nothing to a track's length.
     """
     count, point = len(tracks.point), tracks.point
     cells = observed.cells(_CELLS)[tracks.keypoint] + _CELLS**2 * tracks.frame
-    length = segment_size(point, count)[point]
+    length = segment_sum((~repeats[tracks.frame]).long(), point, count)[point]
     # Ties fall alike in every frame, and by nothing that the rest of the batch could change.
     pixel = observed.pixels[tracks.keypoint].detach().long() // 16
     lots = (
@@ -85,7 +86,7 @@ def longest_tracks(
     )
     merit = length * _SHUFFLE[2] + (segment_sum(lots, point, count) % _SHUFFLE[2])[point]
     # Repeated structure makes wrong matches along the epipolar line. Only a third view shows them.
-    rank = segment_rank(segment_rank(-merit, cells) + count * (length == 2), tracks.frame)
+    rank = segment_rank(segment_rank(-merit, cells) + count * (length <= 2), tracks.frame)
     chosen = torch.zeros_like(observed.frames, dtype=torch.bool)
     chosen[tracks.keypoint] = rank < per_frame[tracks.item].where(length > 2, _LEAST_PER_FRAME)
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from simsync_torch.geometry.segments import segment_size, segment_sum
+from simsync_torch.optimise.camera import ALWAYS_ESTIMATED, FREEDOMS, PARAMETERS
 from simsync_torch.optimise.factors import DepthPrior, Factor, Reprojection
 from simsync_torch.optimise.loss import Prior
 from simsync_torch.optimise.noise import CAUCHY_WIDTH, Noise, rounded
@@ -16,21 +17,24 @@ INDEPENDENT_DEPTHS = 8
 SHIFT_STD = 0.5
 """Of the shift of inverse depth, as a share of its typical value."""
 
-LENS_STD = {"focal": 0.2, "k1": 0.1, "centre": 0.01}
-"""About their start, over ordinary cameras: of log f, of k1, and of the principal point over f."""
-
-LEAST_TURN, _HELD = {"focal": 0.025, "k1": 0.0, "centre": 0.2}, 1e-5
-"""Only turning tells the focal length, and only much of it the principal point. Below so many
-radians, what the matches seem to say is their own bias, so the parameter is held at its start."""
+_HELD = 1e-6
+"""The standard deviation of a parameter that is held at its start."""
 
 
 def weigh(
-    noise: Noise, tracks: Tracks, frames: Frames, groups: Tensor, metric: bool, focal: Tensor
+    noise: Noise,
+    tracks: Tracks,
+    frames: Frames,
+    groups: Tensor,
+    freed: Tensor,
+    metric: bool,
+    focal: Tensor,
 ) -> tuple[list[Factor], Prior]:
     """The factors and the prior that make the cost a likelihood.
 
     Args:
         groups: [B, N] of frames that share a lens.
+        freed: [B, len(FREEDOMS)].
         metric: the frames' depth scales are then held to 1, as closely as they agree.
         focal: [B·N, 1] where the focal lengths started.
     """
@@ -53,11 +57,12 @@ def weigh(
     precision = {"scale": tied[:, None] * active, "shift": variance[:, None] / SHIFT_STD**2}
     keys = groups + 1 + (count + 1) * torch.arange(batch, device=groups.device)[:, None]
     sharing = segment_sum(active.flatten().long(), keys.flatten(), batch * (count + 1))[keys]
-    for name in LENS_STD.keys() & frames.parameters.keys():
-        std = torch.full_like(scales, LENS_STD[name]).masked_fill(
-            held(name, frames, active, groups), _HELD
-        )
-        precision[name] = variance[:, None] * active / sharing.clamp_min(1) / std.square()
+    for name in PARAMETERS.keys() & frames.parameters.keys():
+        known, std = PARAMETERS[name], torch.full_like(scales, PARAMETERS[name].std)
+        free = freed[:, FREEDOMS.index(known.freedom), None] | (name in ALWAYS_ESTIMATED)
+        std = std.where(free & ~held(name, frames, active, groups), _HELD)
+        share = active / sharing.clamp_min(1) if known.shared else 1
+        precision[name] = variance[:, None] * share / std.square()
     by_frame = {name: each.expand_as(groups).reshape(-1, 1) for name, each in precision.items()}
     return factors, Prior(by_frame, {"focal": focal})
 
@@ -67,7 +72,7 @@ def held(name: str, frames: Frames, active: Tensor, groups: Tensor) -> Tensor:
     axes, count = frames.rotations[..., 2].view(*active.shape, 3), active.sum(1).clamp_min(1)
     mean = (axes * active[..., None]).sum(1) / count[:, None]
     turn = (1 - mean.square().sum(-1)).clamp_min(0).sqrt()  # about the mean axis
-    return (groups >= 0) & (turn[:, None] < LEAST_TURN[name])
+    return (groups >= 0) & (turn[:, None] < PARAMETERS[name].least_turn)
 
 
 def redundancy(tracks: Tracks, batch: int) -> Tensor:

@@ -16,11 +16,16 @@ from simsync_torch.errors import SimSyncError, check_count
 from simsync_torch.export.outputs import check_destination
 from simsync_torch.geometry.camera import Camera
 from simsync_torch.io.formats.bal import is_bal, read_bal
-from simsync_torch.matching.effort import USUAL_MATCHES, needs_thorough_matching
+from simsync_torch.matching.effort import (
+    USUAL_MATCHES,
+    Read,
+    can_be_tracked,
+    needs_thorough_matching,
+)
 from simsync_torch.matching.frozen import check_device
 from simsync_torch.model.simsync import NO_DEPTH, SimSync
 from simsync_torch.pipeline.network_depth import DEFAULT_NETWORK, Networks, PredictedDepth
-from simsync_torch.pipeline.observe import align_views, observe, read_depth, read_frame
+from simsync_torch.pipeline.observe import observe, observe_video, read_depth, read_frame
 from simsync_torch.pipeline.options import Objects
 from simsync_torch.pipeline.settings import Settings
 from simsync_torch.progress import Progress, Stopwatch, silent
@@ -39,6 +44,7 @@ class Matched(MatchedViews):
     settings: Settings
     maps: Callable[[int], Tensor] | None = None  # a frame's z [h, w], as the views sampled it
     ignored: Sequence[NDArray[np.bool_]] = ()  # each view's keypoints that are not of the scene
+    follows_object: bool = False
 
     @property
     def has_depth(self) -> bool:
@@ -107,7 +113,11 @@ def match_input(
     if out is not None:
         check_destination(recording, out)
     check_size(model.layer.solver, len(recording.frames))
-    thorough = settings.adjust and settings.matcher == "sift" and _is_far_apart(recording)
+    usual, sample = settings.adjust and settings.matcher == "sift", _sampler(recording)
+    tracked = (
+        usual and settings.leaves_matching_open and can_be_tracked(sample, len(recording.frames))
+    )
+    thorough = usual and not tracked and _is_far_apart(recording)
     names = [frame.name for frame in recording.frames]
     model.matcher = settings.build_matcher(names, device, thorough)
     if network is None and not recording.has_depth and settings.depth not in (None, NO_DEPTH):
@@ -115,20 +125,23 @@ def match_input(
     model.eval().to(device)
     seconds.lap("open")
 
-    found = list(progress(observe(recording, model), "Reading frames", len(recording.frames)))
-    seconds.lap("features")
-    links = model.matcher.link([frame.features for frame in found], progress)
-    seconds.lap("matching")
-    problems = {index: frame.problem for index, frame in enumerate(found) if frame.problem}
-    views, matches = [frame.view for frame in found], links.indices.numpy()
-    if settings.adjust:
-        views = without_distractors(views, links.ignored)
-        views, matches = align_views(recording, views, links, progress)
-        seconds.lap("alignment")
-    read = recording.frames, recording.total_frames, views, problems
+    found = (observe_video if tracked else observe)(recording, model, progress, seconds)
+    links = found.links
+    views = without_distractors(found.views, links.ignored) if settings.adjust else found.views
+    read = recording.frames, recording.total_frames, views, found.problems
     maps = partial(read_depth, recording, model) if recording.has_depth else None
-    graph = links.edges.numpy(), matches
-    matched = Matched(recording, *read, *graph, seconds, model, settings, maps, links.ignored)
+    graph = links.edges.numpy(), links.indices.numpy()
+    matched = Matched(
+        recording,
+        *read,
+        *graph,
+        seconds,
+        model,
+        settings,
+        maps,
+        links.ignored,
+        links.follows_object,
+    )
     return matched if network is None else _with_network(matched, network, progress)
 
 
@@ -165,13 +178,17 @@ def _with_network(matched: Matched, network: nn.Module, progress: Progress) -> M
 
 
 def _is_far_apart(recording: Recording) -> bool:
+    return needs_thorough_matching(_sampler(recording), len(recording.frames))
+
+
+def _sampler(recording: Recording) -> Read:
     def read(index: int) -> tuple[torch.Tensor, torch.Tensor | None] | None:
         try:
             return read_frame(recording, index, crop=True)
         except FrameError:
             return None
 
-    return needs_thorough_matching(read, len(recording.frames))
+    return read
 
 
 def _match_bal(settings: Settings, model: SimSync, seconds: Stopwatch) -> Matched:

@@ -1,7 +1,9 @@
 """Streaming a recording: of each frame, keep its features and a few points, and let the rest go."""
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,14 +12,15 @@ from torch import Tensor
 
 from simsync_torch.geometry.lifting import sample_confidence, sample_depth
 from simsync_torch.geometry.masks import resize_masks
-from simsync_torch.matching.alignment import Prepared, align_tracks
-from simsync_torch.matching.exact import prepare_frame
+from simsync_torch.matching.alignment import align_tracks
 from simsync_torch.matching.features import Features
 from simsync_torch.matching.frame_matcher import FrameMatcher
 from simsync_torch.matching.links import Links
 from simsync_torch.matching.masking import without_black_bars
+from simsync_torch.matching.patches import Prepared, prepare_frame
+from simsync_torch.matching.video import Frame, follow, link_video
 from simsync_torch.model.simsync import SimSync
-from simsync_torch.progress import Progress
+from simsync_torch.progress import Progress, Stopwatch
 from simsync_torch.scene.reconstruction import View
 from simsync_torch.scene.recording import FrameError, Recording
 from simsync_torch.workers import map_in_threads, single_threaded_blas
@@ -26,36 +29,105 @@ CLOUD_POINTS = 600_000
 """Of all frames together, within the range below for each."""
 CLOUD_POINTS_PER_FRAME = 150, 20_000
 
+_NO_POINTS, _NO_COLOURS = np.zeros((0, 3), np.float32), np.zeros((0, 3), np.uint8)
+_NO_VIEW = View(_NO_POINTS[:, :2], _NO_POINTS[:, 2], _NO_COLOURS, _NO_POINTS, _NO_COLOURS)
+
 
 @dataclass(frozen=True)
-class Observation:
-    """One frame's features, free of lens distortion, and its view; or why it has neither."""
+class Observed:
+    """The views of a recording, their links, and why some frames could not be read."""
 
-    features: Features
-    view: View
-    problem: str | None = None
+    views: list[View]
+    links: Links
+    problems: dict[int, str]
 
 
-def observe(recording: Recording, model: SimSync) -> Iterator[Observation]:
-    """Each frame's observation, in order, with the recording's own depth. It uses all cores."""
+def observe(
+    recording: Recording, model: SimSync, progress: Progress, seconds: Stopwatch
+) -> Observed:
+    """Detect features in every frame, and match them. It uses all cores."""
+    matcher, count, problems = model.matcher, len(recording.frames), {}
+    assert isinstance(matcher, FrameMatcher)
 
-    def read(index: int) -> Observation:
+    def read(index: int) -> tuple[Features, View]:
         try:
-            image, mask = read_frame(recording, index, model.adjust)
-            maps = recording.depth(index) if recording.has_depth else np.full((1, 1), np.nan)
+            image, mask, depth = _read_all(recording, model, index)
         except FrameError as error:
-            return _unreadable(str(error))
-        camera = recording.frames[index].camera
-        assert camera is not None and isinstance(model.matcher, FrameMatcher)
-        features = model.matcher.detect(image, mask)
-        keypoints = features.keypoints.float().cpu().numpy()
-        depth = usable_depth(model, torch.from_numpy(maps), mask)
-        view = view_of(image, keypoints, depth, None, len(recording.frames))
-        pinhole = camera.undistort(keypoints)
-        undistorted = features.keypoints.new_tensor(np.where(np.isnan(pinhole), keypoints, pinhole))
-        return Observation(replace(features, keypoints=undistorted), view)
+            problems[index], nothing = str(error), torch.from_numpy(_NO_VIEW.keypoints)
+            return Features(nothing, nothing), _NO_VIEW
+        features = matcher.detect(image, mask)
+        view = view_of(image, features.keypoints.float().cpu().numpy(), depth, None, count)
+        return _pinhole(recording, index, features), view
 
-    return map_in_threads(read, range(len(recording.frames)), torch.get_num_threads())
+    reading = map_in_threads(read, range(count), torch.get_num_threads())
+    features, views = zip(*progress(reading, "Reading frames", count), strict=True)
+    seconds.lap("features")
+    found = Observed(list(views), matcher.link(features, progress), dict(sorted(problems.items())))
+    seconds.lap("matching")
+    if model.adjust:
+        found = _aligned(recording, found, progress)
+        seconds.lap("alignment")
+    return found
+
+
+def observe_video(
+    recording: Recording, model: SimSync, progress: Progress, seconds: Stopwatch
+) -> Observed:
+    """Track corners through the frames, and match the key frames."""
+    count, problems = len(recording.frames), {}
+
+    def read(index: int) -> tuple[Frame, Tensor] | None:
+        try:
+            image, mask, depth = _read_all(recording, model, index)
+        except FrameError as error:
+            problems[index] = str(error)
+            return None
+        return (image, mask, prepare_frame(image, mask)), depth
+
+    waiting: deque[tuple[Frame, Tensor] | None] = deque()
+
+    def frames() -> Iterator[Frame | None]:
+        for each in map_in_threads(read, range(count), torch.get_num_threads()):
+            waiting.append(each)
+            yield each and each[0]
+
+    followed, views = [], []
+    with single_threaded_blas():
+        for frame in progress(follow(frames()), "Tracking", count):
+            followed.append(frame)
+            each = waiting.popleft()
+            views.append(
+                view_of(each[0][0], frame.keypoints, each[1], None, count) if each else _NO_VIEW
+            )
+    seconds.lap("features")
+    keypoints, links = link_video(
+        followed, partial(_prepared, recording), partial(_pinhole, recording), progress
+    )
+    seconds.lap("matching")
+    views = [replace(view, keypoints=k) for view, k in zip(views, keypoints, strict=True)]
+    return Observed(views, links, dict(sorted(problems.items())))
+
+
+def _read_all(
+    recording: Recording, model: SimSync, index: int
+) -> tuple[Tensor, Tensor | None, Tensor]:
+    """A frame's image, its mask, and the recording's own z."""
+    image, mask = read_frame(recording, index, model.adjust)
+    maps = recording.depth(index) if recording.has_depth else np.full((1, 1), np.nan)
+    return image, mask, usable_depth(model, torch.from_numpy(maps), mask)
+
+
+def _pinhole(recording: Recording, index: int, features: Features) -> Features:
+    camera, keypoints = recording.frames[index].camera, features.keypoints.float().cpu().numpy()
+    if camera is None:
+        return features
+    straight = camera.undistort(keypoints)
+    places = features.keypoints.new_tensor(np.where(np.isnan(straight), keypoints, straight))
+    return replace(features, keypoints=places)
+
+
+def _prepared(recording: Recording, index: int) -> Prepared:
+    return prepare_frame(*read_frame(recording, index, crop=False))
 
 
 def read_frame(recording: Recording, index: int, crop: bool) -> tuple[Tensor, Tensor | None]:
@@ -67,16 +139,12 @@ def read_frame(recording: Recording, index: int, crop: bool) -> tuple[Tensor, Te
     ) if crop else mask
 
 
-def align_views(
-    recording: Recording, views: list[View], links: Links, progress: Progress
-) -> tuple[list[View], NDArray[np.int32]]:
-    """Read the frames once more, for `align_tracks`. Returns the views and the matches."""
+def _aligned(recording: Recording, found: Observed, progress: Progress) -> Observed:
+    """Read the frames once more, for `align_tracks`."""
+    views, links = found.views, found.links
 
     def read(index: int) -> Prepared | None:
-        if not len(views[index].keypoints):
-            return None
-        image, mask = read_frame(recording, index, crop=False)
-        return prepare_frame(image, mask)
+        return _prepared(recording, index) if len(views[index].keypoints) else None
 
     images = map_in_threads(read, range(len(views)), torch.get_num_threads())
     graph = links.edges.numpy(), links.indices.numpy()
@@ -84,13 +152,13 @@ def align_views(
         keypoints, matches = align_tracks(
             [view.keypoints for view in views], *graph, progress(images, "Aligning", len(views))
         )
-    return [replace(v, keypoints=k) for v, k in zip(views, keypoints, strict=True)], matches
+    views = [replace(view, keypoints=k) for view, k in zip(views, keypoints, strict=True)]
+    return Observed(views, replace(links, indices=torch.from_numpy(matches)), found.problems)
 
 
 def read_depth(recording: Recording, model: SimSync, index: int) -> Tensor:
     """A frame's own z [h, w] once more, as `observe` had it."""
-    _, mask = read_frame(recording, index, model.adjust)
-    return usable_depth(model, torch.from_numpy(recording.depth(index)), mask)
+    return _read_all(recording, model, index)[2]
 
 
 def usable_depth(model: SimSync, maps: Tensor, mask: Tensor | None) -> Tensor:
@@ -131,10 +199,3 @@ def view_of(
         trust = sample_confidence(confidence[None, None].float().cpu(), first, at, size)
         view = replace(view, confidence=trust[0, 0].numpy())
     return view
-
-
-def _unreadable(problem: str) -> Observation:
-    cloud, colours = np.zeros((0, 3), np.float32), np.zeros((0, 3), np.uint8)
-    nothing = torch.from_numpy(cloud[:, :2])
-    view = View(cloud[:, :2], cloud[:, 2], colours, cloud, colours)
-    return Observation(Features(nothing, nothing), view, problem)

@@ -15,6 +15,7 @@ from simsync_torch.export.outputs import check_options
 from simsync_torch.export.polish import check_available
 from simsync_torch.io.formats.bal import is_bal
 from simsync_torch.model.simsync import NO_DEPTH
+from simsync_torch.optimise.gauge import LEAST_RADIUS
 from simsync_torch.pipeline.back_end import solve_matched
 from simsync_torch.pipeline.densify import Density, densify
 from simsync_torch.pipeline.front_end import Matched, match_input, with_default_network
@@ -23,7 +24,7 @@ from simsync_torch.pipeline.options import Input, read_options
 from simsync_torch.pipeline.result import Result as Result
 from simsync_torch.progress import Progress, silent
 from simsync_torch.scene.reconstruction import Reconstruction
-from simsync_torch.stages.verdict import LEAST_RADIUS, asks_for_depth
+from simsync_torch.stages.verdict import asks_for_depth
 
 
 @dataclass(frozen=True)

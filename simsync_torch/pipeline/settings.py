@@ -58,6 +58,11 @@ class Settings:
             )
         return path if path.is_dir() else None
 
+    @property
+    def leaves_matching_open(self) -> bool:
+        """Whether nothing is said of the pairs or their matches, so that tracks may give them."""
+        return self.graph == "auto" and self.rank_by is None and self.max_matches is None
+
     def build_model(self) -> SimSync:
         """Every stage but the network and the matcher, which depend on the input."""
         # The regulariser belongs to the paper's problem, so asking for it chooses that problem.

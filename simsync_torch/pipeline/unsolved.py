@@ -1,14 +1,17 @@
 """Why each unsolved frame has no pose."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
 from simsync_torch.geometry.graphs import component_labels
 from simsync_torch.scene.reconstruction import View
+from simsync_torch.scene.recording import Frame
 
 FEW_FEATURES = 20
+LEAST_PART, MOST_PARTS = 3, 6  # the frames of a part that is worth naming, and the parts named
 Mask = NDArray[np.bool_]
 
 
@@ -43,3 +46,20 @@ def explain(
         return "Its matches are too few or too nearly collinear to fix its pose."
 
     return {frame: reason(frame) for frame in np.flatnonzero(~solved).tolist()}
+
+
+def name_cuts(frames: Sequence[Frame], edges: NDArray[np.int64]) -> str | None:
+    """Say so if the `edges` that matched fall into stretches of time that none joins."""
+    first, last = np.sort(edges, axis=1).T
+    count = len(frames)
+    crossing = np.cumsum(np.bincount(first, minlength=count) - np.bincount(last, minlength=count))
+    bounds = pairwise([0, *np.flatnonzero(crossing == 0) + 1])
+    parts = [(frames[a].index, frames[b - 1].index + 1) for a, b in bounds if b - a >= LEAST_PART]
+    if len(parts) < 2:
+        return None
+    moments = ", ".join(str(start) for start, _ in parts[1:MOST_PARTS])
+    choices = ", ".join(f"`frames={a}:{b}`" for a, b in parts[:MOST_PARTS])
+    return (
+        f"Nothing from frame {moments} on matches what came before, as after a cut. Solve each "
+        f"part by itself: {choices}{', and so on' * (len(parts) > MOST_PARTS)}."
+    )

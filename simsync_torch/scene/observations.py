@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from simsync_torch.geometry.deviation import by_name, shutter
 from simsync_torch.geometry.graphs import component_labels
 from simsync_torch.geometry.lens import Lens
 from simsync_torch.geometry.lifting import Lifted, has_depth, unproject
@@ -15,6 +16,8 @@ from simsync_torch.geometry.two_view.pairs import LEAST_MATCHES, TOLERANCE, Pair
 
 _CELLS_PER_PIXEL, _ROW = 16, 1 << 20
 """Keypoints in one cell, or in two that touch, are one. No detector tells them apart."""
+
+_STILL = 1e-4  # of the image's diagonal
 
 
 @dataclass(frozen=True)
@@ -93,6 +96,17 @@ class Observations:
         column, row = (shares * side).long().clamp(0, side - 1).unbind(-1)
         return row * side + column
 
+    def repeats(self) -> Tensor:
+        """[B·N] the frames of a pause but its first. A clip that is one pause has none."""
+        pairs, count = self.edge_frames, self.intrinsics.shape[:2].numel()
+        successive = pairs[..., 1] - pairs[..., 0] == 1
+        usable, later = self.weights[successive] > 0, pairs[successive][:, 1]
+        flow = self.pixels.detach()[self.ends[successive]].diff(dim=-2).norm(dim=(-1, -2))
+        still = flow < _STILL * self.image_size.flatten(0, 1)[later].norm(dim=-1, keepdim=True)
+        votes = segment_sum(2 * (still & usable).sum(1) - usable.sum(1), later, count)
+        repeats = votes.view(self.shape) > 0
+        return (repeats & (repeats.sum(1) < self.lengths - 1)[:, None]).flatten()
+
     def with_confidence(self, confidence: Tensor) -> "Observations":
         """Each match's weight times 1 / (1/cᵢ + 1/cⱼ), from the keypoints' [P] confidence c.
 
@@ -141,23 +155,19 @@ class Observations:
         return replace(self, **{name: getattr(self, name).double() for name in names})
 
     def through(self, lens: Tensor | None) -> "Observations":
-        """The same keypoints in pinhole cameras, if the stated ones were off by this.
-
-        Args:
-            lens: [B·N, 4] the logarithm of a factor on the focal length, the radial distortion k1,
-                and the shift of the principal point as a share of the stated focal length.
-        """
+        """The same keypoints in pinhole cameras, if the stated ones deviate by [B·N, WIDTH]."""
         if lens is None:
             return self
         exact = self.in_float64()
-        log_zoom, k1, shift = lens.to(exact.pixels.device).double().split([1, 1, 2], dim=1)
+        own, frames = by_name(lens.to(exact.pixels.device).double()), exact.frames
         stated, focal = exact.intrinsics.flatten(0, 1), exact.focal_lengths
-        seen = ((exact.rays - shift[exact.frames]) / log_zoom.exp()[exact.frames]).T
-        rays, found = Lens([k1[exact.frames, 0]]).undistort(seen)
-        pixels = (
-            exact.pixels + (rays - seen).where(found, 0).T * (focal * log_zoom.exp())[exact.frames]
-        )
-        change = torch.cat([(focal * log_zoom.expm1()).diag_embed(), (focal * shift)[..., None]], 2)
+        logs, shift = own["focal"] + pad(own["aspect"], (1, 0)), own["centre"]
+        rolled = (shutter(exact.rays.T) * own["shutter"][frames].T).sum(1).T
+        seen = ((exact.rays - rolled - shift[frames]) / logs.exp()[frames]).T
+        rays, found = Lens([own["k1"][frames, 0], own["k2"][frames, 0]]).undistort(seen)
+        moved = (rays - seen).where(found, 0).T * logs.exp()[frames] - rolled
+        pixels = exact.pixels + moved * focal[frames]
+        change = torch.cat([(focal * logs.expm1()).diag_embed(), (focal * shift)[..., None]], 2)
         intrinsics = (stated + pad(change, (0, 0, 0, 1))).view_as(self.intrinsics)
         return replace(
             self, pixels=pixels.to(self.pixels), intrinsics=intrinsics.to(self.intrinsics)

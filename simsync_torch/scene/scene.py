@@ -22,13 +22,14 @@ class Scene:
         kind: of that depth; None if there is none.
         lens_groups: [B, N] frames of one group share an unknown lens, and −1 marks a known one.
             None if all are known.
-        lens: [B·N, 4] how the cameras differ from the stated ones; see `Observations.through`.
+        lens: [B·N, WIDTH] how the cameras differ from the stated ones; see `geometry.deviation`.
         depth: [P] the keypoints' depth, where it is no longer the given one.
         correction: does to whole maps what the stages did to the keypoints' depth.
         lifted: the matches as points, with that lens and that depth.
         selection: the inliers among those, and their weights.
         solution: poses, scales and the certificate.
         adjusted: [B] false where adjustment failed; None before it.
+        freed: [B, len(FREEDOMS)] the freedoms of the camera that the images asked for.
         unadjusted: the scene that adjustment started from.
     """
 
@@ -42,6 +43,7 @@ class Scene:
     selection: Selection | None = None
     solution: Solution | None = None
     adjusted: Tensor | None = None
+    freed: Tensor | None = None
     unadjusted: "Scene | None" = None
     quality: Quality | None = None
 

@@ -15,6 +15,7 @@ from simsync_torch.optimise.adjustment import Adjustment
 from simsync_torch.optimise.agreement import weakest_cut
 from simsync_torch.optimise.levenberg_marquardt import Termination
 from simsync_torch.optimise.noise import CAUCHY_WIDTH
+from simsync_torch.optimise.score_test import score_freedoms
 from simsync_torch.progress import Progress, silent
 from simsync_torch.robust.filter import Selection
 from simsync_torch.robust.weighting import depth_weights
@@ -24,6 +25,8 @@ from simsync_torch.stages.stage import Stage, solve
 ROUNDS = (Termination(12, 1e-2), 6.0, 2), (Termination(12, 3e-3), 2.0, 1)
 """For each start: when a round stops, within how many tolerances it then admits matches, and how
 often it measures the noise. At first a loop is far off, and the noise is the start's error."""
+
+FREED_ROUND = Termination(12, 1e-2), 3.0, 2
 
 RELINK, LAST_ROUND = (Termination(1), 1.0), Termination(20, 3e-4)
 """The best start alone is linked within one tolerance, and then minimised to the end."""
@@ -43,10 +46,12 @@ class Adjust:
     Attributes:
         starts: other ways to solve it. Each clip keeps whatever explains most matches.
         one_scale: the last solve will hold all scales at 1.
+        frees_camera: the camera may differ from the stated one, where the images ask for that.
     """
 
     starts: Sequence[Sequence[Stage]] = ()
     one_scale: bool = False
+    frees_camera: bool = True
     progress: Progress = silent
 
     def __call__(self, scene: Scene) -> Scene:
@@ -54,7 +59,7 @@ class Adjust:
             for _ in self.progress([0], "Adjusting", 1):
                 first = Adjustment.start(scene)[0]
                 best, needed = self._best(first), FAILURE_SHARE * first.explained().sum((1, 2))
-                best = best.round(*RELINK)
+                best = (_with_freer_camera(best) if self.frees_camera else best).round(*RELINK)
             score = best.explained().sum((1, 2))
         succeeded = (score > 0) & (score >= needed)
         # A new one, since `best` has kept observations without their gradients.
@@ -92,13 +97,15 @@ class Adjust:
         changed, device = changed.to(like.edges.device), like.edges.device
         edges, weights = changed[like.edge_frames].any(-1), returned(weights, like.weights)
         weights = weights.where(edges[..., None], first.weights)
-        lens = found.frames.lens
-        if lens is not None and scene.lens is not None:
+        if (lens := found.frames.lens) is not None:
             kept = succeeded.to(device).repeat_interleave(observed.shape[1])[:, None]
-            lens = returned(lens, scene.lens).where(kept, scene.lens)
+            lens = returned(lens, like.intrinsics).where(
+                kept, 0 if scene.lens is None else scene.lens
+            )
         return replace(
             scene,
             lens=lens,
+            freed=(found.freed & succeeded[:, None]).to(device),
             depth=returned(depth, like.depth).where(changed[like.frames], scene.keypoints.depth),
             selection=Selection(weights > 0, weights, first.false_edges & ~weights.any(-1)),
             adjusted=succeeded.to(device),
@@ -129,12 +136,19 @@ def _converged(adjustment: Adjustment) -> Adjustment:
     return adjustment
 
 
+def _with_freer_camera(found: Adjustment) -> Adjustment:
+    """Add one freedom at a time, since each passes for the others in part."""
+    while found.links.any() and (chosen := score_freedoms(found).best()).any():
+        found = found.freeing(chosen).round(*FREED_ROUND).where(chosen.any(1), found)
+    return found
+
+
 def _is_poor(found: Adjustment, explained: Tensor) -> Tensor:
     observed = found.observed
     posed, usable = found.active[observed.edge_frames], (observed.weights > 0).sum(-1)
     stranded = (usable * (posed[..., 0] != posed[..., 1])).sum(1) >= STRANDED_MATCHES
     few = explained.sum((1, 2)) < GOOD_SHARE * usable.sum(1)
-    return few | stranded | (weakest_cut(observed, found.active, explained) < GOOD_CUT)
+    return few | stranded | (weakest_cut(observed, found.active, explained)[0] < GOOD_CUT)
 
 
 def _weights(found: Adjustment, squares: Tensor) -> Tensor:

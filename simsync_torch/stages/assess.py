@@ -12,6 +12,12 @@ from simsync_torch.scene.quality import Quality
 from simsync_torch.scene.scene import Scene
 from simsync_torch.stages.verdict import reasons_against
 
+_NO_LINKS = "too few matches link them to the rest. Use frames that overlap more and are sharp."
+_NO_LINKS_WITH_DEPTH = (
+    "too few matches with depth link them to the rest. Use frames that overlap more and are "
+    "sharp, and check their depth maps and masks."
+)
+
 
 @dataclass(frozen=True)
 class Assess:
@@ -41,8 +47,7 @@ class Assess:
             if lost:
                 found.append(
                     f"{length - count if count > 1 else length} of {length} frames have no pose: "
-                    "too few matches with depth link them to the rest. Use frames that overlap "
-                    "more and are sharp, and check their depth maps and masks."
+                    + (_NO_LINKS_WITH_DEPTH if scene.kind else _NO_LINKS)
                 )
             reasons.append(found)
 
@@ -63,7 +68,14 @@ class Assess:
 
 def _clips(evidence: Evidence, solved: Tensor) -> list[dict[str, Any]]:
     """The evidence on the host, by clip, with the rows of its solved frames alone."""
-    parts = vars(evidence) | vars(evidence.sensitivity) | {"solved": solved}
+    parts = (
+        vars(evidence)
+        | vars(evidence.sensitivity)
+        | {
+            "solved": solved,
+            "frames": torch.arange(solved.shape[1], device=solved.device).expand_as(solved),
+        }
+    )
     arrays = {name: part.cpu().numpy() for name, part in parts.items() if isinstance(part, Tensor)}
     return [
         {name: a[item][own] if a.ndim > 1 else a[item] for name, a in arrays.items()}

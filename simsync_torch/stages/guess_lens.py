@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from simsync_torch.geometry.deviation import WIDTH
 from simsync_torch.geometry.two_view.focal import scan_focal_length
 from simsync_torch.scene.scene import Scene
 
@@ -16,7 +17,7 @@ def guess_lens(scene: Scene) -> Scene:
     keys = np.where(
         groups < 0, -1, groups + groups.shape[1] * np.arange(len(groups))[:, None]
     ).ravel()
-    (first, second), lens = keys[pairs.frames].T, np.zeros((len(keys), 4))
+    (first, second), lens = keys[pairs.frames].T, np.zeros((len(keys), WIDTH))
     for key in np.unique(first[(first == second) & (first >= 0)]):
         lens[keys == key, 0] = scan_focal_length(pairs.take((first == key) & (second == key)))
     return replace(scene, lens=torch.from_numpy(lens).to(scene.observations.intrinsics))

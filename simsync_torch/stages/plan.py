@@ -27,6 +27,7 @@ class Plan:
     Attributes:
         kind: of the given depth; None if there is none.
         largest_part: in a batch of one, solve the largest part of the graph, not that of frame 0.
+        frees_camera: false where a distortion was stated, which no correction composes with.
     """
 
     layer: SyncLayer
@@ -36,6 +37,7 @@ class Plan:
     adjust: bool = False
     unknown_lens: bool = False
     largest_part: bool = False
+    frees_camera: bool = True
     progress: Progress = silent
 
     def stages(self) -> list[Stage]:
@@ -45,7 +47,9 @@ class Plan:
             join_keypoints,
             guess_lens,
             *replace(self, layer=InnerLayer(self.layer, proves=True))._first_solve(),
-            Adjust(self._other_starts(), self.layer.scale == "fixed", self.progress),
+            Adjust(
+                self._other_starts(), self.layer.scale == "fixed", self.frees_camera, self.progress
+            ),
             correct_maps,
             lift,
             Synchronise(self.layer, self.largest_part),

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from simsync_torch.optimise.gauge import LEAST_RADIUS
+
 # `python -m benchmarks.trust` measures what these limits let through, and what they refuse.
 MOST_REPROJECTION = 0.0015  # of the image's diagonal: 1.2 pixels at 640×480
 LEAST_EXPLAINED, LEAST_CUT, LEAST_AREA = 0.65, 0.5, 0.88
@@ -15,8 +17,6 @@ MOST_LENS_EFFECT = 0.01  # that gain, times the change of the path or of all the
 CONTESTED = 0.85  # With less explained, a clear gain shows that outliers have pulled the poses.
 STRAIGHT = 0.05  # A path narrower than this share of its radius is a line.
 MOST_COHERENCE = 4.0  # Beyond it, uncertainty is put down to a misfit and not to weak geometry.
-LEAST_RADIUS = 0.02
-"""In typical depths. With depth, a shorter path is held to the precision of one this long."""
 
 
 def reasons_against(clip: dict[str, Any], lost: bool, short: bool, off: float) -> Iterator[str]:
@@ -51,7 +51,9 @@ def reasons_against(clip: dict[str, Any], lost: bool, short: bool, off: float) -
         )
     straight = clip["width"] < STRAIGHT * clip["radius"] and clip["radius"] > LEAST_RADIUS
     pulled = clip["explained"] < CONTESTED and gain > CLEAR_LENS_GAIN
-    if symptoms:
+    if not clip["measured"] and clip["radius"] < LEAST_RADIUS / 4:
+        yield _undetermined(clip, std / reach)  # Any share of a path of noise means nothing.
+    elif symptoms:
         cause = _cause(clip, lens_matters, displaced, off)
         yield f"The result does not fit the images: {', and '.join(symptoms)}. {cause}"
     elif straight and gain > LEAST_LENS_GAIN:
@@ -91,7 +93,8 @@ def _misfits(clip: dict[str, Any]) -> Iterator[str]:
     if not clip["explained"] >= LEAST_EXPLAINED:
         yield f"the poses explain only {clip['explained']:.0%} of the matches"
     elif not clip["weakest_cut"] >= LEAST_CUT:
-        yield f"at one moment the poses explain only {clip['weakest_cut']:.0%} of the matches"
+        moment, share = clip["weakest_moment"], clip["weakest_cut"]
+        yield f"from frame {moment} to the next the poses explain only {share:.0%} of the matches"
 
 
 def _cause(clip: dict[str, Any], lens_matters: bool, displaced: bool, off: float) -> str:
@@ -124,9 +127,13 @@ def _cause(clip: dict[str, Any], lens_matters: bool, displaced: bool, off: float
             "something that moves, can do the same."
         )
     return (
-        "Something that moves, repeated structure, blur, rolling shutter or wrong intrinsics can "
-        "do this. Hide what moves with `masks`, and check `intrinsics`."
+        f"The cause is not known. The poses are least certain {_where(clip)}: look there for "
+        "something that moves, repeated structure or blur, and leave it out by `masks` or `frames`."
     )
+
+
+def _where(clip: dict[str, Any]) -> str:
+    return f"at frame {clip['frames'][clip['position_std'].argmax()]}"
 
 
 def _undetermined(clip: dict[str, Any], share: float) -> str:
@@ -136,9 +143,15 @@ def _undetermined(clip: dict[str, Any], share: float) -> str:
             "but the positions are unknown. Give depth, or move the camera sideways."
         )
     cause = (
-        "Too few matches, or too little parallax, hold some frames. Add frames that overlap them."
+        f"Too few matches, or too little parallax, hold some frames, most of all {_where(clip)}. "
+        "Add frames that overlap them."
     )
-    if clip["focal_std"].max() > 0.03:
+    if clip["zooms"]:
+        cause = (
+            "The lens zooms, and this motion does not tell that from a change of speed. Give "
+            "`intrinsics` for each frame, or choose `frames` of one zoom."
+        )
+    elif clip["focal_std"].max() > 0.03:
         cause = "This motion does not tell the focal length. Give `intrinsics`."
     return (
         f"The images do not determine the poses: they are uncertain by {share:.0%} of the path's "

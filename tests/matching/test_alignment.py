@@ -2,7 +2,8 @@ import cv2
 import numpy as np
 import pytest
 
-from simsync_torch.matching.alignment import align_tracks, prepare
+from simsync_torch.matching.alignment import align_tracks
+from simsync_torch.matching.patches import prepare
 
 COUNT = 80
 WARP = np.array([[0.95, -0.5, 70.3], [0.5, 0.95, -60.6]])

@@ -327,6 +327,6 @@ def test_only_matrices_that_stay_sparse_are_formed(graph, complete):
     if graph == "web":
         frame = (frame + torch.arange(40_000) % length * (point * point % 401)) % frames
     seen = Tracks(point, 0 * point, frame, point, *[point.double()] * 4)
-    pattern = Tiles(seen, frames, single_solves=True)
+    pattern = Tiles(seen, frames, "one solve")
     assert pattern.complete == complete
     assert len(pattern.pairs) < 20 * frames
