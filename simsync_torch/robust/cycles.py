@@ -4,6 +4,7 @@ Every edge outside a spanning tree closes one cycle, and the similarities round 
 compose to the identity, up to the drift that their noise allows. The tree holds the most trusted
 edges, so a cycle that fails is blamed on the edge that closes it. If a false edge got into the
 tree, many cycles through it fail and none passes, and the tree is grown again without it.
+Closures that fail together, and agree with each other, stay if drift alone can explain them.
 
 This is graph traversal on a few numbers per edge, so it runs on the host, for the whole batch.
 """
@@ -27,6 +28,9 @@ TYPICAL_MISS = 0.4
 
 BIAS = 0.02
 """The share of each edge's error that is assumed to add up along a path instead of averaging."""
+
+GROUP_BIAS = 1 / THRESHOLD
+"""The same for closures that confirm each other: they may bend each edge by its standard error."""
 
 DECISIVE_ANGLE = 0.25
 """A cycle confirms its edges only if it would have failed on a turn of this many radians."""
@@ -64,12 +68,14 @@ class Trial:
 
     Attributes:
         misses: by how many standard deviations the edge's cycle misses; 0 within the forest.
+        bending: `misses` under `GROUP_BIAS`.
         confirmed: the edge lies on a decisive cycle that passes.
         opposed: the edge is in the forest, and several failing cycles run through it. One would
             not do: swapping an edge for its only opponent decides nothing.
     """
 
     misses: Floats
+    bending: Floats
     confirmed: Flags
     opposed: Flags
 
@@ -77,7 +83,12 @@ class Trial:
 def find_false_edges(graph: Measurements, num_nodes: int) -> Flags:
     """[E] True for the edges that the rest of the graph contradicts. A bridge never is."""
     spans = np.abs(graph.edges[:, 0] - graph.edges[:, 1])
-    false, confirmed = _judge_in_input_order(graph, spans, num_nodes)
+    false, confirmed, bendable = _judge_in_input_order(graph, spans, num_nodes)
+    if (doubtful := false & bendable).any():
+        kept = ~false | doubtful
+        rescued = np.zeros_like(false)
+        rescued[kept] = _confirm_each_other(graph[kept], doubtful[kept], num_nodes)
+        false, confirmed = false & ~rescued, confirmed | rescued
     unconfirmed = ~false & ~confirmed & (spans > 1)
     again = ~false & np.isin(graph.items, graph.items[unconfirmed])
     if again.any():
@@ -87,17 +98,17 @@ def find_false_edges(graph: Measurements, num_nodes: int) -> Flags:
 
 def _judge_in_input_order(
     graph: Measurements, spans: Integers, num_nodes: int
-) -> tuple[Flags, Flags]:
+) -> tuple[Flags, Flags, Flags]:
     """Chain the frames that are closest in the input, since they are the least often confused.
 
     Of the trees tried, each item believes the one with the fewest failures.
 
     Returns:
-        [E] the false edges, and [E] the confirmed ones.
+        [E] each: the false edges, the confirmed ones, and those that drift could excuse.
     """
     items = graph.items
     costs = spans + graph.angle_errors / (1 + graph.angle_errors)
-    strikes, misses = np.zeros(len(items)), np.zeros(len(items))
+    strikes, misses, bending = np.zeros((3, len(items)))
     confirmed = np.zeros(len(items), dtype=bool)
     fewest = np.full(items.max() + 1, np.inf)
     for _ in range(MAX_TREES):
@@ -106,14 +117,22 @@ def _judge_in_input_order(
             graph, Forest.span(graph.edges, costs + penalties, num_nodes, shortest_paths=False)
         )
         failures = np.bincount(items, trial.misses > THRESHOLD)
-        misses = np.where((failures < fewest)[items], trial.misses, misses)
+        better = (failures < fewest)[items]
+        misses, bending = np.where(better, (trial.misses, trial.bending), (misses, bending))
         fewest = np.minimum(failures, fewest)
         confirmed |= trial.confirmed
         suspects = trial.opposed & ~confirmed
         if not suspects.any():
             break
         strikes += suspects
-    return _failures(misses, items), confirmed
+    return _failures(misses, items), confirmed, bending <= THRESHOLD
+
+
+def _confirm_each_other(graph: Measurements, doubtful: Flags, num_nodes: int) -> Flags:
+    """A tree that holds the `doubtful` edges puts those that agree on short cycles together."""
+    costs = graph.angle_errors + 2 * ~doubtful  # An error is at most 1.
+    forest = Forest.span(graph.edges, costs, num_nodes, shortest_paths=False)
+    return doubtful & _try(graph, forest).confirmed
 
 
 def _judge_on_short_cycles(graph: Measurements, unconfirmed: Flags, num_nodes: int) -> Flags:
@@ -135,14 +154,14 @@ def _judge_on_short_cycles(graph: Measurements, unconfirmed: Flags, num_nodes: i
 
 def _try(graph: Measurements, forest: Forest) -> Trial:
     meetings = forest.meeting_points(graph.edges)
-    misses, angle_drift = _close_cycles(graph, forest, meetings)
+    (misses, bending), (angle_drift, _) = _close_cycles(graph, forest, meetings)
     failed = misses > THRESHOLD
     confirmed = ~failed & (THRESHOLD * angle_drift < DECISIVE_ANGLE)
     confirmed[forest.links] = False
     confirmed[forest.links] = forest.crossings(graph.edges[confirmed], meetings[confirmed]) > 0
     opposed = np.zeros_like(failed)
     opposed[forest.links] = forest.crossings(graph.edges[failed], meetings[failed]) >= 2
-    return Trial(misses, confirmed, opposed)
+    return Trial(misses, bending, confirmed, opposed)
 
 
 def _close_cycles(graph: Measurements, forest: Forest, meetings: Integers) -> tuple[Floats, Floats]:
@@ -152,8 +171,8 @@ def _close_cycles(graph: Measurements, forest: Forest, meetings: Integers) -> tu
     of τ² + θ² |x - c|². That is a quadratic in x, so its coefficients can be summed along paths.
 
     Returns:
-        [E] by how many standard deviations each cycle misses (0 for the tree's own edges), and
-        [E] the standard deviation of its rotation.
+        [2, E] each, under `BIAS` and `GROUP_BIAS`: by how many standard deviations each cycle
+        misses (0 for the tree's own edges), and the standard deviation of its rotation.
     """
     steps = graph.i_from_j[forest.links]
     backwards = graph.edges[forest.links, 0] == forest.children
@@ -174,13 +193,13 @@ def _close_cycles(graph: Measurements, forest: Forest, meetings: Integers) -> tu
     sums = terms + forest.path_sums(terms[forest.links], graph.edges, meetings)
     shift_variance = sums[:, 2] + ((sums[:, 1:2] * centres - 2 * sums[:, 3:]) * centres).sum(-1)
     angle_variance = np.maximum(sums[:, 1], angle**2)
-    bias = np.sqrt(1 + (BIAS * sums[:, 0]) ** 2 / angle_variance)
+    bias = np.sqrt(1 + np.outer([BIAS, GROUP_BIAS], sums[:, 0]) ** 2 / angle_variance)
     angle_drift = bias * np.sqrt(angle_variance)
     shift_drift = bias * np.sqrt(np.maximum(shift_variance, shift**2))
 
     distance = np.linalg.norm(centres - centres_by_j, axis=-1)
     misses = np.maximum(turn / angle_drift, distance / shift_drift)
-    misses[forest.links] = 0
+    misses[:, forest.links] = 0
     return misses, angle_drift
 
 
