@@ -12,7 +12,8 @@ from lightning.pytorch.utilities import rank_zero_info
 
 from simsync_torch.errors import SimSyncWarning
 from simsync_torch.model.simsync import NO_DEPTH
-from simsync_torch.pipeline.back_end import UNDETERMINED_FOCAL, solve_matched
+from simsync_torch.pipeline.back_end import solve_matched
+from simsync_torch.pipeline.cameras import UNDETERMINED_FOCAL
 from simsync_torch.pipeline.front_end import match_input
 from simsync_torch.pipeline.settings import Settings
 from simsync_torch.progress import silent

@@ -59,7 +59,7 @@ def can_be_tracked(read: Read, count: int) -> bool:
     def survival(first: int) -> float:
         tracker, frames = Tracker(), [each for each in map(read, (first, first + 1)) if each]
         numbers = [tracker.step(prepare_frame(*frame))[1] for frame in frames]
-        return float(np.isin(*numbers).sum() / CORNERS) if len(numbers) == 2 else 0.0
+        return float(np.isin(numbers[0], numbers[1]).sum() / CORNERS) if len(numbers) == 2 else 0.0
 
     if count <= _LONG_VIDEO:
         return False

@@ -53,7 +53,7 @@ class Tracker:
                 *map(np.concatenate, zip(vars(live).values(), vars(new).values(), strict=True))
             )
         self._live, self._previous = live, grey
-        return (live.warps[..., 2] + 0.5) / scale - 0.5, live.numbers
+        return np.asarray((live.warps[..., 2] + 0.5) / scale - 0.5, np.float32), live.numbers
 
     def _follow(self, live: _Live, image: Floats, grey: NDArray[np.uint8]) -> _Live:
         before = np.ascontiguousarray(live.warps[..., 2])

@@ -138,7 +138,7 @@ def _near_pairs(count: int) -> list[Pair]:
 
 
 def _share_tracks(frames: Sequence[Followed], pair: Pair) -> bool:
-    return bool(np.isin(*(frames[i].numbers for i in pair)).sum() >= LEAST_TRACKS)
+    return bool(np.isin(frames[pair[0]].numbers, frames[pair[1]].numbers).sum() >= LEAST_TRACKS)
 
 
 class _SameTrack:

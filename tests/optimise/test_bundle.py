@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from simsync_torch.geometry.rotations import exp_rotation
 from simsync_torch.linalg import factor as factors
-from simsync_torch.optimise import bundle, tiles
+from simsync_torch.optimise import bundle, schur, tiles
 from simsync_torch.optimise.bundle import Bundle, triangulate
 from simsync_torch.optimise.factors import DepthPrior, Projection, Reprojection
 from simsync_torch.optimise.implicit import differentiable_minimum
@@ -195,7 +195,7 @@ def test_a_step_solves_the_whole_normal_equations(lens):
     jacobian = torch.cat([by_camera.flatten(2), by_point.flatten(2)], dim=2).flatten(0, 1)
     normal, gradient = jacobian.T @ jacobian, jacobian.T @ linear.residuals.T.flatten()
     normal.diagonal().mul_(1 + 1e-4)
-    normal.diagonal()[54:] += 0.25
+    normal.diagonal()[54:].clamp_min_(schur._LEAST_CURVATURE)
     normal.diagonal()[:54].view(6, 9).add_(1e-4)[:, 6:] += 3
     gradient[:54].view(6, 9)[:, 6] += 3 * cameras.parameters["scale"][:, 0]
     # Frames of one group move their lens by the same two unknowns.
