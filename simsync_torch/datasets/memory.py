@@ -78,7 +78,7 @@ def hold_masks(masks: Arrays, frames: Sequence[Frame], total: int) -> Held:
 
 
 def name_cameras(matrices: Arrays, frames: Sequence[Frame], total: int) -> dict[str, Calibration]:
-    """From [N, 3, 3]. A matrix with NaN, as `Result` gives for a lost frame, is no camera."""
+    """From [N, 3, 3] or [N, 4]. NaN, as `Result` gives for a lost frame, is no camera."""
     cameras = _each("intrinsics", matrices, frames, total)
     return {
         frame.name: from_numbers(TYPED, matrix.double().flatten().tolist())
@@ -124,7 +124,11 @@ def _each(name: str, given: Arrays, frames: Sequence[Frame], total: int) -> dict
 
 def _tensor(name: str, values: Any) -> Tensor:
     if not isinstance(values, Tensor):
-        if (array := np.array(values, order="C")).dtype.kind not in "buif":
+        try:
+            array = np.array(values, order="C")
+        except ValueError:
+            raise SimSyncError(f"{name} holds rows of unequal length. Correct them.") from None
+        if array.dtype.kind not in "buif":
             raise SimSyncError(f"{name} holds values of type {array.dtype}. Give numbers.")
         values = torch.from_numpy(array)
     return values.detach().cpu()

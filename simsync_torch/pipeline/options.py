@@ -15,6 +15,7 @@ from simsync_torch.datasets.memory import Arrays
 from simsync_torch.datasets.opening import IN_MEMORY
 from simsync_torch.depth.wrappers import snapshot
 from simsync_torch.errors import SimSyncError
+from simsync_torch.io.calibration.values import holds_many
 from simsync_torch.model.simsync import SimSync
 from simsync_torch.pipeline.settings import Settings
 
@@ -55,11 +56,23 @@ def read_options(input: Input, options: Mapping[str, Any]) -> tuple[Settings, Ob
 
 
 def _is_object(name: str, value: Any) -> bool:
-    arrays = value if isinstance(value, list | tuple) and value else [value]
-    if not all(isinstance(each, Tensor | np.ndarray) for each in arrays):
-        return name == "depth" and isinstance(value, nn.Module)
-    axes = arrays[0].ndim + (arrays is value)
-    return name in ("depth", "masks") or (name == "intrinsics" and axes == 3 and len(value) > 1)
+    if name == "intrinsics":
+        return _has_many_cameras(value)
+    if isinstance(value, nn.Module):
+        return name == "depth"
+    is_list = isinstance(value, Sequence) and not isinstance(value, str) and len(value)
+    arrays = value if is_list else [value]
+    return name in ("depth", "masks") and all(isinstance(a, Tensor | np.ndarray) for a in arrays)
+
+
+def _has_many_cameras(value: Any) -> bool:
+    """Matrices [N, 3, 3], which may be NaN, or rows [N, 4]; but not one camera's matrix."""
+    if not isinstance(value, Tensor | np.ndarray | list | tuple) or not getattr(value, "ndim", 1):
+        return False
+    entries = [_numbers(entry) for entry in value[:2]]
+    if not all(isinstance(number, int | float) for entry in entries for number in entry):
+        return False
+    return holds_many(entries) or [len(entry) for entry in entries] == [9, 9]
 
 
 def _as_typed(name: str, value: Any) -> Any:

@@ -79,3 +79,13 @@ def test_a_module_that_has_diverged_is_named(room, bias):
 def test_what_is_not_quite_a_network_is_told_what_to_be(room, depth, remedy):
     with pytest.raises(ss.SimSyncError, match=remedy):
         ss.reconstruct(room[0], depth=depth)
+
+
+def test_rows_of_intrinsics_and_a_results_own_depth_are_taken(room):
+    _, walk, images, depth = room
+    first = ss.reconstruct(images, intrinsics=walk.intrinsics, depth=depth, **QUICK)
+    rows = walk.intrinsics[[0, 1, 0, 1], [0, 1, 2, 2]] + torch.arange(3.0)[:, None] / 4
+    for given in rows, rows.tolist():
+        again = ss.reconstruct(images, intrinsics=given, depth=first.depth, **QUICK)
+        torch.testing.assert_close(again.intrinsics[:, 0, 0].float(), rows[:, 0])
+        torch.testing.assert_close(again.poses, first.poses, atol=0.02, rtol=0)
