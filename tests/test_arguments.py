@@ -74,6 +74,7 @@ def calls(tmp_path_factory):
         "pose_loss": (losses.pose_loss, {"solution": out} | poses),
         "triangulation_loss": (losses.triangulation_loss, {"estimate": out} | poses),
         "reprojection_loss": (losses.reprojection_loss, {"estimate": out}),
+        "photometric_loss": (losses.photometric_loss, {"estimate": out, "images": images}),
         "depth_loss": (losses.depth_loss, {"depth": out, "true_depth": depth}),
         "anchor_loss": (losses.anchor_loss, {"depth": out, "start_depth": depth}),
         "Features": (matching.Features, vars(features)),
