@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from simsync_torch.optimise.evidence import Evidence, gather_evidence
-from simsync_torch.scene.plausibility import off_centre, short_focal_length
+from simsync_torch.scene.plausibility import mixed_units, off_centre, short_focal_length
 from simsync_torch.scene.quality import Quality
 from simsync_torch.scene.scene import Scene
 from simsync_torch.stages.verdict import reasons_against
@@ -50,6 +50,8 @@ class Assess:
                     + (_NO_LINKS_WITH_DEPTH if scene.kind else _NO_LINKS)
                 )
             reasons.append(found)
+        for found, units in zip(reasons, mixed_units(scene), strict=True):
+            found[:0] = [units] if units else []
 
         unknown = torch.full_like(solution.scales, torch.nan)
         figures = unknown[:, 0], unknown, unknown, unknown

@@ -1,6 +1,7 @@
 """`reconstruct` on tensors, lists of files and modules."""
 
 import json
+import re
 
 import pytest
 import torch
@@ -89,3 +90,26 @@ def test_rows_of_intrinsics_and_a_results_own_depth_are_taken(room):
         again = ss.reconstruct(images, intrinsics=given, depth=first.depth, **QUICK)
         torch.testing.assert_close(again.intrinsics[:, 0, 0].float(), rows[:, 0])
         torch.testing.assert_close(again.poses, first.poses, atol=0.02, rtol=0)
+
+
+@pytest.mark.parametrize(("frame", "scale"), [(0, "staged"), (2, "staged"), (2, "fixed")])
+def test_metric_maps_in_two_units_are_not_trusted(room, frame, scale):
+    _, walk, images, depth = room
+    mixed = depth.clone()
+    mixed[frame] *= 1000
+    given = {"intrinsics": walk.intrinsics, "dense": "none", "scale": scale}
+    quality = ss.reconstruct(images, depth=mixed, **given).quality
+    assert not quality.trusted
+    assert re.search(
+        rf"metric, but the map of frame {frame} has values (1,0|9)", quality.reasons[0]
+    )
+
+
+def test_the_module_doubts_two_units_only_in_the_clip_that_has_them_and_only_if_metric(room):
+    _, walk, images, depth = room
+    clips = torch.stack([depth, depth * torch.tensor([1, 1e-3, 1])[:, None, None]])
+    for kind, trusted in ("metric", [True, False]), ("relative", [True, True]):
+        out = ss.SimSync(depth_kind=kind)(
+            images.expand(2, -1, -1, -1, -1), walk.intrinsics, depth=clips
+        )
+        assert out.quality.trusted.tolist() == trusted
