@@ -37,4 +37,9 @@ def build_surfaces(
         found.notices.append(f"{making} was given up ({error!r}). The poses are not affected.")
     if not len(found.cloud):
         found.cloud = stack_clouds(scene, model)
+    if not len(found.cloud) and len(model.points):
+        found.notices.append(
+            f"{folder.CLOUD} is empty: no point was seen from two places. Those in {folder.MODEL} "
+            "have true directions, but no true depth."
+        )
     return found

@@ -69,7 +69,8 @@ def _draw_scene(figure: Figure, top: float, scene: Reconstruction, cloud: Cloud)
     with suppress(SimSyncError):  # The input may be gone by the time that a result is shown.
         image = scene.recording.image(index) if scene.recording else None
     box = 0.4, top, 15.25 if image is None else 9.3, _SCENE_INCHES
-    panel = style.place_panel(figure, box, f"{len(cloud):,} points, from behind frame {index}")
+    title = f"{len(cloud):,} points, from behind frame {index}"
+    panel = style.place_panel(figure, box, title if len(cloud) else "No point has a known depth")
     draw_perspective(panel, cloud, eye)
     if image is None:
         return
@@ -78,7 +79,8 @@ def _draw_scene(figure: Figure, top: float, scene: Reconstruction, cloud: Cloud)
     left, down = (10.1, top + width / aspect + 0.45) if aspect > 1 else (10.25 + width, top)
     size = width, width / aspect
     draw_image(style.place_panel(figure, (10.1, top, *size), f"Frame {index}"), image)
-    draw_depth(style.place_panel(figure, (left, down, *size), "Its depth"), scene, index)
+    if len(cloud):  # Otherwise the keypoints' depth is noise.
+        draw_depth(style.place_panel(figure, (left, down, *size), "Its depth"), scene, index)
 
 
 def _verdict(scene: Reconstruction) -> tuple[str, str, list[str]]:

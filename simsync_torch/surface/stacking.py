@@ -1,6 +1,7 @@
 """The cloud of a run without dense maps: the samples that it kept of each frame's depth."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from simsync_torch.scene.reconstruction import Reconstruction
 from simsync_torch.scene.sparse import SparseModel
@@ -10,6 +11,7 @@ from simsync_torch.surface.points import Cloud
 MAX_POINTS = 400_000
 _MAX_STACKED = 1_000_000
 _VOXELS_PER_DEPTH = 250  # About two pixels of an ordinary camera at the scene's median depth.
+_LEAST_PARALLAX = np.radians(0.5)  # Four pixels of such a camera. With less, depth is mostly noise.
 
 
 def stack_clouds(reconstruction: Reconstruction, model: SparseModel) -> Cloud:
@@ -21,7 +23,9 @@ def stack_clouds(reconstruction: Reconstruction, model: SparseModel) -> Cloud:
         first = np.unique(model.point, return_index=True)[1]
         seen_from = model.poses[model.frame[first], :3, 3]
         widths = np.linalg.norm(model.points - seen_from, axis=1) / _VOXELS_PER_DEPTH
-        return Cloud(model.points, model.colours, seen_from, widths)
+        cloud = Cloud(model.points, model.colours, seen_from, widths)
+        triangulated = reconstruction.settings.get("depth") == "none"
+        return cloud[_parallax(model) >= _LEAST_PARALLAX] if triangulated else cloud
 
     # Random choices, since every n-th point of a pixel grid makes stripes.
     rng = np.random.default_rng(0)
@@ -43,3 +47,12 @@ def stack_clouds(reconstruction: Reconstruction, model: SparseModel) -> Cloud:
     kept.sort()
     seen_from = model.poses[frame[kept], :3, 3]
     return Cloud(stacked[kept], np.concatenate(colours)[kept], seen_from, np.full(len(kept), size))
+
+
+def _parallax(model: SparseModel) -> NDArray[np.float64]:
+    """[P] in radians: twice the spread of each point's rays, which for two is their angle."""
+    rays = model.points[model.point] - model.poses[model.frame, :3, 3]
+    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+    sums = [np.bincount(model.point, part, len(model.points)) for part in rays.T]
+    mean = np.linalg.norm(sums, axis=0) / np.bincount(model.point, minlength=len(model.points))
+    return 2 * np.arccos(mean.clip(max=1))

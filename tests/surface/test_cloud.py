@@ -7,12 +7,15 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
+from simsync_torch.export.outputs import write_outputs
 from simsync_torch.scene.recording import Recording
 from simsync_torch.surface.cloud import scene_cloud
 from simsync_torch.surface.points import Cloud, gather
 from simsync_torch.surface.views import without_streaks
-from support.ball import BLUE, CAMERA, RED, WALL, dense_scene, distance_to_surface, trace
-from support.reconstructions import true_points
+from simsync_torch.viewer.contents import read_contents
+from simsync_torch.viewer.stage import Stage
+from support.ball import BLUE, CAMERA, RED, WALL, arc, dense_scene, distance_to_surface, trace
+from support.reconstructions import make_reconstruction, true_points
 
 GREY = np.full((CAMERA.height, CAMERA.width, 3), 128, np.uint8)
 LENSES = {
@@ -102,6 +105,22 @@ def test_depth_that_is_not_confirmed_stays_out():
 def test_without_confirmed_depth_the_cloud_is_what_the_run_kept():
     cloud = scene_cloud(dense_scene(spoil=lambda _, __, depth: 0 * depth))
     assert KDTree(true_points()).query(cloud.points)[0].max() < 1e-4
+
+
+def test_a_camera_that_only_turns_gives_no_points_unless_depth_was_given(tmp_path):
+    def tracks(poses, depth):
+        scene = make_reconstruction(poses=poses, count=len(poses))
+        views = [replace(view, cloud=view.cloud[:0]) for view in scene.views]
+        return replace(scene, views=views, settings={"depth": depth})
+
+    turning = arc(4)
+    turning[:, :3, 3] = 0
+    assert len(scene_cloud(tracks(arc(4), "none"))) == len(true_points())
+    assert len(scene_cloud(tracks(turning, "maps"))) == len(true_points())
+    assert "points.ply is empty" in write_outputs(tracks(turning, "none"), tmp_path)[0]
+    contents = read_contents(tmp_path)
+    assert not len(contents.points) and not any("damaged" in text for text in contents.notices)
+    assert np.isfinite(Stage.of(contents).whole_view().pose).all()
 
 
 def test_gathering_covers_everything_in_bounded_memory():
