@@ -233,16 +233,26 @@ class Adjustment:
         return replace(self, inverse_depth=found)
 
     @torch.no_grad()
-    def round(self, termination: Termination, slack: float, passes: int = 1) -> "Adjustment":
-        """Adjust under Cauchy's loss, and link the matches within `slack` tolerances."""
+    def round(
+        self, termination: Termination, slack: float, from_afar: bool = False
+    ) -> "Adjustment":
+        """Adjust under Cauchy's loss, and link the matches within `slack` tolerances.
+
+        Args:
+            from_afar: descend under a convex loss first. Cauchy's lets go of what a long step
+                leaves far off, and so tears a loop at its weakest links.
+        """
         if not self.links.any():
             return self
         tracks, points = self.thinned(*self.tracks())
         now, points = self, self.triangulated(tracks, points)
-        for _ in range(passes):
+        for convex in [True] * from_afar + [False]:
             now = now._rescaled(tracks, points)
             now = now.with_noise(tracks, now.errors(tracks, points))
-            frames, points = minimise(now.bundle(tracks, points), (now.frames, points), termination)
+            bundle = now.bundle(tracks, points)
+            frames, points = minimise(
+                bundle.convex() if convex else bundle, bundle.start, termination
+            )
             now = replace(now, frames=frames)
         errors = now.errors(tracks, points)
         now = now.with_noise(tracks, errors)

@@ -32,6 +32,8 @@ _WORTH: dict[Use, int] = {"rough solve": 0, "one solve": 1, "many solves": 10}  
 _TRACK_LENGTHS = [2, 4, 8, 16, 40, 100]  # the longest of each kind of tile but the last
 _POINTS_PER_TILE = np.array([32, 16, 16, 16, 32, 128, 256])
 """More points make a tile wider and emptier; fewer leave more blocks to add up."""
+_STRETCH = np.array([64, 64, 64, 64, 64, 128, 256])
+"""A tile's tracks begin within so many frames, or a long video's few long ones make it huge."""
 _RUN = 64  # observations of one frame that share a product
 _PADDING = 1.15  # The widths of the tiles in a stack differ by at most this factor.
 _MOST_BLOCKS = {"cpu": 1 << 12, "accelerator": 1 << 18}  # of one product: a cache, or memory
@@ -98,10 +100,11 @@ class Tiles:
         for tiles in _stacks(sizes, counts, most):
             real = np.arange(width := counts[tiles].max()) < counts[tiles, None]
             own = np.where(real, starts[tiles, None] + np.arange(width), len(keys))
-            number, i, j = np.nonzero(real[:, None] & np.tri(width, dtype=bool).T)
+            observations = slots[runs[own][..., None] + np.arange(sizes[tiles[0]])]
+            seen = (observations < len(frame)).astype(np.float32)
+            number, i, j = np.nonzero(np.triu(seen @ seen.mT))
             first, second = frames[own[number, i]], frames[own[number, j]]
             codes.append(first + (i != j) * second * num_frames)
-            observations = slots[runs[own][..., None] + np.arange(sizes[tiles[0]])]
             stacks.append((_sources(observations), number * width + i, j))
 
         known, pairs = np.unique(
@@ -187,12 +190,14 @@ def _pack(frame: Indices, point: Indices, item: Indices) -> tuple[Indices, Indic
     """Each observation's tile and its point's place there, and the size of each tile."""
     lengths = np.bincount(point)
     kind = np.searchsorted(_TRACK_LENGTHS, lengths)
-    group = kind.copy()
-    group[point] = len(_POINTS_PER_TILE) * item + kind[point]
     first, last = np.full_like(lengths, frame.max(initial=0)), np.zeros_like(lengths)
     np.minimum.at(first, point, frame)
     np.maximum.at(last, point, frame)
-    mean = np.bincount(point, frame) / lengths
+    mean, clip = np.bincount(point, frame) / lengths, np.zeros_like(lengths)
+    clip[point] = item
+    start = np.full(clip.max(initial=0) + 1, frame.max(initial=0))
+    np.minimum.at(start, clip, first)
+    group = len(_STRETCH) * (start[clip] + (first - start[clip]) // _STRETCH[kind]) + kind
     order = np.lexsort((mean, last, first, group))
     rank = np.arange(len(order)) - np.searchsorted(group[order], group[order])
     sizes = _POINTS_PER_TILE[kind[order]]

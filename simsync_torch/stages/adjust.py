@@ -22,11 +22,11 @@ from simsync_torch.robust.weighting import depth_weights
 from simsync_torch.scene.scene import Scene
 from simsync_torch.stages.stage import Stage, solve
 
-ROUNDS = (Termination(12, 1e-2), 6.0, 2), (Termination(12, 3e-3), 2.0, 1)
-"""For each start: when a round stops, within how many tolerances it then admits matches, and how
-often it measures the noise. At first a loop is far off, and the noise is the start's error."""
+ROUNDS = (Termination(12, 1e-2), 6.0, True), (Termination(12, 3e-3), 2.0, False)
+"""For each start: when a round stops, within how many tolerances it then admits matches, and if
+it starts from afar. At first a loop is far off, and the noise is the start's error."""
 
-FREED_ROUND = Termination(12, 1e-2), 3.0, 2
+FREED_ROUND = Termination(12, 1e-2), 3.0, True
 
 RELINK, LAST_ROUND = (Termination(1), 1.0), Termination(20, 3e-4)
 """The best start alone is linked within one tolerance, and then minimised to the end."""
@@ -131,8 +131,8 @@ class Adjust:
 
 
 def _converged(adjustment: Adjustment) -> Adjustment:
-    for termination, slack, passes in ROUNDS:
-        adjustment = adjustment.round(termination, slack, passes)
+    for each in ROUNDS:
+        adjustment = adjustment.round(*each)
     return adjustment
 
 
