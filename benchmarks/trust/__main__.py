@@ -21,17 +21,18 @@ from benchmarks.trust.trials import WRONG_FACTOR, WRONG_SHARE, Trial, run_clip
 MODES: dict[str, dict[str, Any]] = {
     "depth": {},
     "no depth": {"depth": "none"},
+    "images alone": {"depth": "none", "calibrated": False},
     "no adjustment": {"adjust": False},
 }
 REAL = (  # The run, the frames of a clip, the step between them, and the modes that suit it.
     ("hololens", 12, 1, ("depth", "no depth")),
-    ("hololens", 12, 1, ("depth",)),
+    ("hololens", 12, 1, ("depth", "images alone")),
     ("hololens", 12, 1, ("depth",)),
     ("xyz-sensor", 12, 5, ("depth", "no depth")),
-    ("xyz-sensor", 12, 5, ("depth", "no depth")),
+    ("xyz-sensor", 12, 5, ("depth", "no depth", "images alone")),
     ("notexture", 12, 2, ("depth",)),
-    ("kitti-stereo", 8, 1, ("depth", "no depth")),
-    ("fox-alone", 8, 1, ("no depth",)),
+    ("kitti-stereo", 8, 1, ("depth", "no depth", "images alone")),
+    ("fox-alone", 8, 1, ("no depth", "images alone")),
 )
 ROOMS, FAULTS_PER_TWIN = 10, 4
 
@@ -61,7 +62,8 @@ def records(data: Path, seed: int) -> Iterator[Record]:
         for mode in modes:
             twin = run_clip(clip, **MODES[mode])
             yield Record(name, mode, "none", twin, twin)
-            known = faults.OF_IMAGES + faults.OF_DEPTH * (mode != "no depth")
+            known = faults.OF_IMAGES + faults.OF_INTRINSICS * MODES[mode].get("calibrated", True)
+            known += faults.OF_DEPTH * ("depth" not in MODES[mode])
             for fault in (known[i] for i in rng.permutation(len(known))[:FAULTS_PER_TWIN]):
                 trial = run_clip(fault(clip, rng), **MODES[mode])
                 yield Record(name, mode, fault.__name__.replace("_", " "), trial, twin)

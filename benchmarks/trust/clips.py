@@ -29,14 +29,15 @@ class Clip:
         """Width and height."""
         return self.images[0].shape[1], self.images[0].shape[0]
 
-    def write(self, folder: Path) -> Path:
+    def write(self, folder: Path, calibrated: bool = True) -> Path:
         """As `simsync run` reads it, without the poses."""
         (folder / "images").mkdir(parents=True)
         (folder / "depth").mkdir()
         for index, (image, depth) in enumerate(zip(self.images, self.depths, strict=True)):
             cv2.imwrite(str(folder / "images" / f"{index:03}.jpg"), image[..., ::-1])
             np.save(folder / "depth" / f"{index:03}.npy", depth.astype(np.float32))
-        np.savetxt(folder / "K.txt", self.intrinsics)
+        if calibrated:
+            np.savetxt(folder / "K.txt", self.intrinsics)
         return folder
 
 

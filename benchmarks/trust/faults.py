@@ -103,10 +103,8 @@ def warped_depth(clip: Clip, rng: Generator) -> Clip:
     return _times(clip, [np.exp(cv2.resize(each, clip.size), dtype=float) for each in knots])
 
 
-OF_IMAGES: tuple[Fault, ...] = (
-    *(caption, bonnet, passer_by, zoom, fisheye),
-    *(rolling_shutter, wrong_focal_length, resized_images, blur),
-)
+OF_IMAGES: tuple[Fault, ...] = caption, bonnet, passer_by, zoom, fisheye, rolling_shutter, blur
+OF_INTRINSICS: tuple[Fault, ...] = wrong_focal_length, resized_images
 OF_DEPTH: tuple[Fault, ...] = (
     ray_length,
     unregistered_depth,

@@ -34,11 +34,11 @@ class Trial:
         return self.error > WRONG_SHARE and self.error > WRONG_FACTOR * twin.error
 
 
-def run_clip(clip: Clip, **options: Any) -> Trial:
+def run_clip(clip: Clip, calibrated: bool = True, **options: Any) -> Trial:
     """Write the clip to disk, and `reconstruct` it. Input that is refused is not trusted."""
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         try:
-            result = reconstruct(clip.write(Path(folder)), dense="none", **options)
+            result = reconstruct(clip.write(Path(folder), calibrated), dense="none", **options)
         except SimSyncError as refusal:
             return Trial(False, [str(refusal)])
     solved, quality = result.solved, result.quality

@@ -30,7 +30,9 @@ KEY_OVERLAP = 0.2
 LEAST_TRACKS = 30
 """Of a pair. Two successive frames with fewer are both key frames."""
 
-_KEY_MATCHER = FrameMatcher(SiftMatcher(max_size=640))
+_BESIDE = -4, -2, 0, 2, 4  # frames
+_KEY_SIFT = SiftMatcher(max_size=640)
+_KEY_MATCHER = FrameMatcher(_KEY_SIFT)
 
 Frame = tuple[Tensor, Tensor | None, Prepared]  # an image [3, H, W], its mask, and from `prepare`
 
@@ -78,57 +80,81 @@ def follow(frames: Iterable[Frame | None]) -> Iterator[Followed]:
 
 def link_video(
     frames: Sequence[Followed],
-    prepared: Callable[[int], Prepared],
+    read: Callable[[int], Frame],
     pinhole: Callable[[int, Features], Features] = lambda _, features: features,
     progress: Progress = silent,
 ) -> tuple[list[Floats], Links]:
     """The frames' exact keypoints, and the links between those.
 
     Args:
-        prepared: reads a frame once more, so that a key frame's features can be aligned.
+        read: gives a frame once more, to describe it or to align its features.
         pinhole: frees a frame's features of the lens distortion that is known.
     """
     keys = {i: f.described for i, f in enumerate(frames) if f.described is not None}
-    far, indices = (
-        _KEY_MATCHER.link([pinhole(*each) for each in keys.items()], progress),
-        list(keys),
-    )
-    images = progress(
-        map_in_threads(prepared, indices, torch.get_num_threads()), "Aligning", len(keys)
-    )
+    far = _KEY_MATCHER.link([pinhole(*each) for each in keys.items()], progress)
+    closures, marks = _by_pair(far, list(keys)), dict(zip(keys, far.ignored, strict=True))
+    if beside := _beside_weak_loops(closures, frames):
+        for index in sorted({i for pair in beside for i in pair} - keys.keys()):
+            keys[index] = _KEY_MATCHER.detect(*read(index)[:2])
+            marks[index] = np.zeros(len(keys[index]), bool)
+        keys = dict(sorted(keys.items()))
+        graph = np.searchsorted(list(keys), beside)
+        matcher = FrameMatcher(_KEY_SIFT, graph=graph, scene_only=False)
+        closures |= _by_pair(matcher.link([pinhole(*each) for each in keys.items()]), list(keys))
+
+    indices, far = list(keys), Links.pack(closures)
+    images = map_in_threads(lambda index: read(index)[2], indices, torch.get_num_threads())
     with single_threaded_blas():
-        places = [each.keypoints.numpy() for each in keys.values()]
-        places, rows = align_tracks(places, far.edges.numpy(), far.indices.numpy(), images)
-    closures = {
-        (indices[i], indices[j]): own for (i, j), own in zip(far.edges.tolist(), rows, strict=True)
-    }
+        places, rows = align_tracks(
+            [each.keypoints.numpy() for each in keys.values()],
+            np.searchsorted(indices, far.edges.numpy()),
+            far.indices.numpy(),
+            progress(images, "Aligning", len(keys)),
+        )
+    closures = dict(zip(sorted(closures), rows, strict=True))
 
     pairs = [pair for pair in {*_near_pairs(len(frames)), *closures} if _share_tracks(frames, pair)]
     tracked = [pinhole(i, frame.tracked) for i, frame in enumerate(frames)]
     near = FrameMatcher(_SameTrack(), graph=pairs or [(0, 1)]).link(tracked, progress)
-    matches = {
-        (i, j): own[own[:, 0] >= 0]
-        for (i, j), own in zip(near.edges.tolist(), near.indices.numpy(), strict=True)
-    }
+    matches = _by_pair(near, range(len(frames)))
     for (i, j), own in closures.items():
         # One edge holds both kinds, which gives their depths one unit.
-        both = (
-            own[own[:, 0] >= 0] + [len(tracked[i]), len(tracked[j])],
-            matches.get((i, j), own[:0]),
-        )
-        matches[i, j] = np.concatenate(
-            [both[0][: max(USUAL_MATCHES // 2, USUAL_MATCHES - len(both[1]))], both[1]]
-        )[:USUAL_MATCHES]
+        described = own[own[:, 0] >= 0] + [len(tracked[i]), len(tracked[j])]
+        followed = matches.get((i, j), own[:0])
+        room = max(USUAL_MATCHES // 2, USUAL_MATCHES - len(followed))
+        matches[i, j] = np.concatenate([described[:room], followed])[:USUAL_MATCHES]
 
     keypoints, ignored = [frame.tracked.keypoints.numpy() for frame in frames], list(near.ignored)
-    for index, exact, marks in zip(indices, places, far.ignored, strict=True):
-        keypoints[index], ignored[index] = (
-            np.r_[keypoints[index], exact],
-            np.r_[ignored[index], marks],
-        )
-    return keypoints, replace(
-        Links.pack(matches), ignored=ignored, follows_object=near.follows_object
-    )
+    for index, exact in zip(indices, places, strict=True):
+        keypoints[index] = np.r_[keypoints[index], exact]
+        ignored[index] = np.r_[ignored[index], marks[index]]
+    links = replace(Links.pack(matches), ignored=ignored, follows_object=near.follows_object)
+    return keypoints, links
+
+
+def _by_pair(links: Links, frames: Sequence[int]) -> dict[Pair, Indices]:
+    """The matches without their padding, where the links' frames have these numbers."""
+    each = zip(links.edges.tolist(), links.indices.numpy(), strict=True)
+    return {(frames[i], frames[j]): own[own[:, 0] >= 0] for (i, j), own in each}
+
+
+def _beside_weak_loops(matches: dict[Pair, Indices], frames: Sequence[Followed]) -> list[Pair]:
+    """The pairs round the best closure of each long loop that few pairs close.
+
+    Key frames are sparse, and closures are believed as a group.
+    """
+    left = sorted(matches, key=lambda pair: -len(matches[pair]))
+    left = [
+        (i, j) for i, j in left if j - i > len(frames) / 2 and not _share_tracks(frames, (i, j))
+    ]
+    pairs: set[Pair] = set()
+    while left:
+        (i, j), count = left[0], len(left)
+        left = [(a, b) for a, b in left if max(abs(a - i), abs(b - j)) > (j - i) / 4]
+        if count - len(left) < len(_BESIDE) ** 2:
+            pairs |= {(i + a, j + b) for a in _BESIDE for b in _BESIDE}
+    usable = {i for i, frame in enumerate(frames) if len(frame.tracked)}
+    return sorted(pair for pair in pairs - matches.keys() if usable >= set(pair))
 
 
 def _near_pairs(count: int) -> list[Pair]:

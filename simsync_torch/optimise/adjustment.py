@@ -149,6 +149,7 @@ class Adjustment:
     def freeing(self, chosen: Tensor) -> "Adjustment":
         """With these [B, len(FREEDOMS)] too. What one clip frees, the others hold at 0."""
         freed, frames = self.freed | chosen, self.frames
+        freed[:, LENS] |= freed[:, FREEDOMS.index("aspect")]  # A squeeze changes the focal length.
         wanted = {name for name, some in zip(FREEDOMS, freed.any(0).tolist(), strict=True) if some}
         added = {
             name: frames.centres.new_zeros(len(self.active), each.size)

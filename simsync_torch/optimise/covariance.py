@@ -61,16 +61,19 @@ def sensitivity(fit: Adjustment, tracks: Tracks, points: Points) -> Sensitivity:
     each = torch.arange(frames, device=groups.device).expand(batch, -1)
     systems = [bundle.system(tiles, lenses) for lenses in (groups, each)]
     at, damping = bundle.costs(fit.frames, points)[1], torch.full_like(fit.unit, Damping.least)
-    equations = bundle.equations(at, damping, 1.0, tiles, systems[0])
-    stated, free = map(equations.invert, systems)
-
-    measurements, residuals = 2 * segment_size(tracks.item, batch), equations.linear.residuals
+    residuals = bundle.jacobians(at, 1.0, with_frames=False).residuals
+    measurements = 2 * segment_size(tracks.item, batch)
     unknowns = 3 * segment_size(tracks.point_items(len(points)), batch)
     active = fit.active.view(batch, frames)
     redundancy = (measurements - unknowns - 6 * active.sum(1)).clamp_min(1)
     coherence = _coherence(fit, tracks, residuals[:2].T)
     sigma = _CORRELATION * fit.noise.pixels / _MEDIAN_IN_SIGMAS
     sigma = sigma * (coherence * measurements / redundancy).sqrt()
+
+    # Matches that err alike say less, but what was known beforehand says as much as ever.
+    prior = bundle.prior.stiffened(coherence.repeat_interleave(frames)[:, None], fit.frames)
+    equations = replace(bundle, prior=prior).equations(at, damping, 1.0, tiles, systems[0])
+    stated, free = map(equations.invert, systems)
     errors = stated.sample(_SAMPLES) * sigma.repeat_interleave(frames)[:, None, None]
     gradient = equations.reduce(equations.gradient)[0][..., None]
     steps = -torch.cat([stated.solve(gradient), free.solve(gradient)], dim=-1)

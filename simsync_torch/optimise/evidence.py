@@ -35,6 +35,7 @@ class Evidence:
         depth_relief: the median relative difference of the given depth from its frame's median.
         measured: some depth was given at the inliers.
         radius, width: the path's root mean square distance from its centre, and from its axis.
+        advance: the same along the cameras' mean optical axis.
         turn: the same of the orientations, in radians.
         thickness: the points' median distance from their best plane, as a share of their depth.
         zooms: each frame has its own focal length.
@@ -53,6 +54,7 @@ class Evidence:
     measured: Tensor
     radius: Tensor
     width: Tensor
+    advance: Tensor
     turn: Tensor
     thickness: Tensor
     zooms: Tensor
@@ -125,15 +127,17 @@ def _area(observed: Observations, cells: Tensor, matches: Tensor) -> Tensor:
     return (segment_sum(used, cells, batch * frames * _CELLS**2).view(batch, -1) > 0).sum(1)
 
 
-def _path_shape(fit: Adjustment) -> tuple[Tensor, Tensor, Tensor]:
+def _path_shape(fit: Adjustment) -> tuple[Tensor, ...]:
     shape, cameras = fit.observed.shape, fit.frames
     shares = fit.active.view(*shape, 1).double()
     shares = shares / shares.sum(1, keepdim=True).clamp_min(1)
     centres, rotations = cameras.centres.view(*shape, 3), cameras.rotations.reshape(*shape, 9)
+    axis = torch.nn.functional.normalize(shares.mT @ rotations[..., 2::3], dim=-1)
     centres, rotations = (part - shares.mT @ part for part in (centres, rotations))
     extents = torch.linalg.eigvalsh(((shares * centres).mT @ centres).nan_to_num()).clamp_min(0)
     turn = (shares * rotations.square()).sum((1, 2)) / 2
-    return extents.sum(-1).sqrt(), extents[:, :2].sum(-1).sqrt(), turn.sqrt()
+    advance = (shares * (centres @ axis.mT).square()).sum((1, 2))
+    return tuple(x.sqrt() for x in (extents.sum(-1), extents[:, :2].sum(-1), advance, turn))
 
 
 def _thickness(tracks: Tracks, frames: Frames, points: Points, batch: int) -> Tensor:

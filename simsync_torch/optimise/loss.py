@@ -99,6 +99,15 @@ class Prior:
         precision, offsets = self.terms(frames)
         return (precision * offsets.square()).sum(1)
 
+    def stiffened(self, factor: Tensor, frames: Frames) -> "Prior":
+        """With [F, 1] times the precision, and the same pull on these frames."""
+        precision = {name: factor * each for name, each in self.precision.items()}
+        mean = {
+            name: values - (values - self.mean.get(name, 0)) / factor
+            for name, values in frames.parameters.items()
+        }
+        return Prior(precision, mean)
+
     def terms(self, frames: Frames) -> tuple[Tensor, Tensor]:
         """[F, d − 6] each: the precision of every parameter, and its distance from its mean."""
         parameters = frames.parameters.items()

@@ -41,9 +41,13 @@ class Scores:
     shift: Tensor
 
     def best(self) -> Tensor:
-        """[B, len(FREEDOMS)] marks the one that each clip asks for most, if any."""
-        gain = self.gain * ((self.shift > LEAST_SHIFT) | (self.gain > ANY_MISFIT))
-        return (gain > 0) & (gain == gain.amax(1, keepdim=True))
+        """[B, len(FREEDOMS)] marks the one that each clip asks for most, if any.
+
+        Freedoms pass for each other. Of two that gain alike, the one that keeps the path wins.
+        """
+        asked = (self.gain > 0) & ((self.shift > LEAST_SHIFT) | (self.gain > ANY_MISFIT))
+        merit = (self.gain - self.shift).where(asked, -torch.inf)
+        return asked & (merit == merit.amax(1, keepdim=True))
 
 
 @torch.no_grad()

@@ -100,11 +100,18 @@ def observe_video(
                 view_of(each[0][0], frame.keypoints, each[1], None, count) if each else _NO_VIEW
             )
     seconds.lap("features")
-    keypoints, links = link_video(
-        followed, partial(_prepared, recording), partial(_pinhole, recording), progress
-    )
+
+    def again(index: int) -> Frame:
+        image, mask = read_frame(recording, index, model.adjust)
+        return image, mask, prepare_frame(image, mask)
+
+    keypoints, links = link_video(followed, again, partial(_pinhole, recording), progress)
+    for index, places in enumerate(keypoints):
+        if len(places) > len(views[index].keypoints):  # It was described to close a loop.
+            image, _, depth = _read_all(recording, model, index)
+            views[index] = view_of(image, places, depth, None, count)
+        views[index] = replace(views[index], keypoints=places)
     seconds.lap("matching")
-    views = [replace(view, keypoints=k) for view, k in zip(views, keypoints, strict=True)]
     return Observed(views, links, dict(sorted(problems.items())))
 
 

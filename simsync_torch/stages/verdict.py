@@ -12,6 +12,7 @@ MOST_REPROJECTION = 0.0015  # of the image's diagonal: 1.2 pixels at 640×480
 LEAST_EXPLAINED, LEAST_CUT, LEAST_AREA = 0.65, 0.5, 0.88
 MOST_SHIFT, MOST_STD = 0.04, 0.03  # of the path's radius
 MOST_ROTATION_STD_DEG = 1.5
+WORST_FRAME = 4  # Those limit root mean squares. One frame may have this many times as much.
 LEAST_LENS_GAIN, CLEAR_LENS_GAIN = 0.05, 0.1  # of the cost, if each frame's lens were free
 MOST_LENS_EFFECT = 0.01  # that gain, times the change of the path or of all the focal lengths
 CONTESTED = 0.85  # With less explained, a clear gain shows that outliers have pulled the poses.
@@ -28,11 +29,14 @@ def reasons_against(clip: dict[str, Any], lost: bool, short: bool, off: float) -
         return
     reach = max(clip["radius"], LEAST_RADIUS if clip["measured"] else 1e-9)
     symptoms = list(_misfits(clip))
-    stretch = clip["focal_std"].max() * clip["width"] / 2  # A straight path stays straight.
-    std = max(np.sqrt(np.mean(clip["position_std"] ** 2)), stretch)
+    # A wrong focal length stretches along the optical axis, and leaves a straight path straight.
+    stretch = clip["focal_std"].max() * min(clip["width"], clip["advance"]) / 2
+    std = max(_rms(clip["position_std"]), stretch)
     if coherent := clip["coherence"] > MOST_COHERENCE:
         std /= max(clip["explained"], 0.1) ** 2  # The worst of a misfit is among the outliers.
-    determined = std <= MOST_STD * reach and clip["position_std"].max() <= 4 * MOST_STD * reach
+    determined = max(std, clip["position_std"].max() / WORST_FRAME) <= MOST_STD * reach
+    turns = np.degrees(clip["rotation_std"])
+    oriented = max(_rms(turns), turns.max() / WORST_FRAME) <= MOST_ROTATION_STD_DEG
     displaced = not clip["shift"] <= MOST_SHIFT * reach
     if (determined or coherent) and displaced:
         symptoms.append(
@@ -62,7 +66,7 @@ def reasons_against(clip: dict[str, Any], lost: bool, short: bool, off: float) -
             "path is straight, where a lens that zooms, or distorts as a fisheye does, passes for "
             "a change of speed. Check `intrinsics`, or choose `frames` of one zoom."
         )
-    elif not determined or not clip["rotation_std"].max() <= np.radians(MOST_ROTATION_STD_DEG):
+    elif not (determined and oriented):
         yield _undetermined(clip, std / reach)
     elif pulled or not clip["explained_area"] >= LEAST_AREA:
         yield (
@@ -85,6 +89,10 @@ def reasons_against(clip: dict[str, Any], lost: bool, short: bool, off: float) -
 def asks_for_depth(reasons: Iterable[str]) -> bool:
     """Whether any of these reasons is that the images alone leave depth unknown."""
     return any("parallax" in reason or "Give depth" in reason for reason in reasons)
+
+
+def _rms(values: Any) -> float:
+    return float(np.sqrt(np.mean(values**2)))
 
 
 def _misfits(clip: dict[str, Any]) -> Iterator[str]:

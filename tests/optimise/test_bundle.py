@@ -10,6 +10,7 @@ from simsync_torch.geometry.rotations import exp_rotation
 from simsync_torch.linalg import factor as factors
 from simsync_torch.optimise import bundle, schur, tiles
 from simsync_torch.optimise.bundle import Bundle, triangulate
+from simsync_torch.optimise.camera import PARAMETERS
 from simsync_torch.optimise.factors import DepthPrior, Projection, Reprojection
 from simsync_torch.optimise.implicit import differentiable_minimum
 from simsync_torch.optimise.levenberg_marquardt import Termination, minimise
@@ -118,9 +119,10 @@ def sparse(monkeypatch):
 def test_jacobians_agree_with_autograd():
     problem = scene(count=12)
     (cameras, points), seen = problem.start, problem.tracks
-    zeros = cameras.centres.new_zeros(6, 12), points.rays.new_zeros(3, len(points))
-    more = {"shift": zeros[0][:, :1], "k1": zeros[0][:, :1] + 0.1, "centre": zeros[0][:, :2]}
-    cameras = cameras.with_parameters(**more).move(zeros[0] + 0.002)
+    more = {name: cameras.centres.new_zeros(6, each.size) for name, each in PARAMETERS.items()}
+    cameras = cameras.with_parameters(**more | {"shift": more["k1"], "k1": more["k1"] + 0.1})
+    zeros = cameras.centres.new_zeros(6, cameras.size), points.rays.new_zeros(3, len(points))
+    cameras = cameras.move(zeros[0] + 0.002)
 
     def residuals(camera_step, point_step):
         at = Projection(seen, cameras.move(camera_step), points.move(point_step, camera_step))
@@ -179,6 +181,13 @@ def test_tiles_sum_what_one_dense_product_does(arrays, monkeypatch):
     found[j, i], found[i, j] = blocks.mT, blocks
     torch.testing.assert_close(found, expected)
     torch.testing.assert_close(pattern.own(lines), expected.diagonal().permute(2, 0, 1))
+
+
+def test_a_long_videos_matrix_has_blocks_only_for_frames_that_share_a_point():
+    seen = scene(frames=600, count=200, longest=60).tracks
+    sees = torch.zeros(600, 200).index_put((seen.frame, seen.point), torch.tensor(1.0))
+    shared = (sees @ sees.T + torch.eye(600)).triu().nonzero().tolist()
+    assert sorted(Tiles(seen, 600).pairs.tolist()) == shared
 
 
 @every_lens

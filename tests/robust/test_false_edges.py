@@ -51,6 +51,18 @@ def test_a_run_of_false_closures_that_agree_with_each_other_is_dropped():
     assert dropped(corridor(100), band(100, 2), lies) == [[i, j] for i, j, _ in lies]
 
 
+def test_closures_that_agree_stay_if_drift_explains_their_miss_but_one_alone_goes():
+    def found(closures):
+        edges = torch.cat([band(100, 1), torch.tensor(closures)])
+        p, q = observe(corridor(100), edges)
+        q[:99] *= 1.002  # Every step along the way shrinks the unit a little.
+        lifted = as_lifted(p, q, edges)
+        return edges[false_edges(lifted, lifted.weights > 0)[0]].tolist()
+
+    assert found([[0, 99]]) == [[0, 99]]
+    assert found([[0, 99], [1, 99], [0, 98]]) == []
+
+
 def test_a_false_edge_between_neighbours_is_blamed_and_not_those_that_contradict_it():
     edges = band(30, 3)
     others = edges[(edges != torch.tensor([12, 13])).any(1)]
