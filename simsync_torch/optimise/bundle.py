@@ -59,7 +59,9 @@ class Bundle:
     def move(self, state: State, step: Tensor) -> State:
         (frames, points), split = state, len(step) - 3 * len(state[1])
         by_frame, by_point = step[:split].view(-1, frames.size), step[split:].view(3, -1)
-        return frames.move(by_frame), points.move(by_point, by_frame)
+        return frames.move(frames.without_common_turn(by_frame, self._shares)), points.move(
+            by_point, by_frame
+        )
 
     def choose(self, first: Tensor, state: State, other: State) -> State:
         return state[0].where(first, other[0]), state[1].where(first[self._items], other[1])
@@ -129,6 +131,11 @@ class Bundle:
         for index, rows in enumerate(tracks.point.argsort(stable=True).split(lengths.tolist())):
             own, some = tracks.take(rows), points.take(slice(index * size, (index + 1) * size))
             yield replace(self, tracks=replace(own, point=own.point - index * size)), some, rows
+
+    @cached_property
+    def _shares(self) -> Tensor:
+        seen = segment_size(self.tracks.frame, self.lens_groups.numel()).double()
+        return torch.nn.functional.normalize(seen.view_as(self.lens_groups), p=1)[..., None]
 
     @cached_property
     def _items(self) -> Tensor:

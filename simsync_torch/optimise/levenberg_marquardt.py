@@ -44,6 +44,9 @@ class Problem(Protocol[State, Evaluation]):
         """`state` in the problems marked in `first` [B], and `other` in the rest."""
 
 
+PATIENCE = 2
+
+
 @dataclass(frozen=True)
 class Termination:
     """A problem is done when a step's predicted decrease is below this share of its cost.
@@ -80,7 +83,7 @@ def minimise(
     """Descend to a local minimum. No problem's cost ever rises beyond round-off.
 
     A long step along a curved valley climbs its side, and the next one comes down again. So a step
-    that raises the cost gets one more after it, as in the watchdog technique. If that fails too,
+    that raises the cost gets `PATIENCE` more, as in the watchdog technique. If those fail too,
     the problem spends a turn on going back. Every turn does the same for all problems.
     """
     keep_heap_warm()
@@ -92,7 +95,7 @@ def minimise(
         if termination.tolerance and not running.any():
             break
         equations = problem.linearise(at, damping, schedule.least_curvature)
-        step, moving = -equations.solve(equations.gradient), running & (failures < 2)
+        step, moving = -equations.solve(equations.gradient), running & (failures <= PATIENCE)
         predicted_decrease = -segment_sum(equations.gradient * step, problem.owners, len(least))
         del equations
         trial = problem.choose(moving, problem.move(trial, step), best)
@@ -102,7 +105,7 @@ def minimise(
 
         direct, failures = failures == 0, (failures + 1) * (moving & ~accepted)
         damping = (damping / schedule.factor).where(accepted & direct, damping)
-        damping = (damping * schedule.factor**3).where(failures == 2, damping)
+        damping = (damping * schedule.factor**3).where(failures > PATIENCE, damping)
         damping = damping.clamp_min(schedule.least)
         converged = (predicted_decrease > 0) & (predicted_decrease <= termination.tolerance * least)
         running &= ~(direct & converged) & (damping < schedule.most)

@@ -20,7 +20,7 @@ class Frames:
 
     rotations: Tensor  # [F, 3, 3] R, camera to world
     centres: Tensor  # [F, 3] c
-    parameters: dict[str, Tensor]  # [F, k] each. All are unknowns, and the shared ones come last
+    parameters: dict[str, Tensor]  # [F, k] each. All are unknowns: "scale" first, shared ones last
 
     @property
     def columns(self) -> dict[str, slice]:
@@ -58,6 +58,17 @@ class Frames:
             self.centres + (self.rotations @ step[:, 3:POSE, None])[..., 0],
             {name: self.parameters[name] + step[:, at] for name, at in self.columns.items()},
         )
+
+    def without_common_turn(self, step: Tensor, shares: Tensor) -> Tensor:
+        """A step [F, d], less what turns each clip as a whole. [B, N, 1] `shares` sum to 1.
+
+        That changes no cost. But a step that both turns and stretches is wrong in its second order.
+        """
+        turns = (self.rotations @ step[:, :3, None]).view(*shares.shape[:2], 3)
+        centres = self.centres.view_as(turns).nan_to_num(0, 0, 0)
+        common = (shares.mT @ turns.nan_to_num(0, 0, 0)).expand_as(turns)
+        moved = torch.stack([common, common.cross(centres - shares.mT @ centres, dim=2)], dim=2)
+        return step - pad((moved.flatten(0, 1) @ self.rotations).flatten(1), (0, self.size - POSE))
 
     def where(self, keep: Tensor, other: "Frames") -> "Frames":
         """These in the clips marked in `keep` [B], and `other`, which may have fewer parameters."""
@@ -98,11 +109,12 @@ class Points:
         """Apply a step [3, T], found as if the anchors stayed, while they take this step [F, d]."""
         across, along = step[:2].T, step[2]
         if by_frame is not None:
-            turn, shift = by_frame[self.anchors, :POSE].split(3, dim=1)
+            turn, shift, growth = by_frame[self.anchors, : POSE + 1].split(3, dim=1)
             moved = torch.linalg.cross(pad(self.rays, (0, 1), value=1.0), turn)
             moved = moved - self.inverse_depth[:, None] * shift
             across = across + moved[:, :2] - moved[:, 2:] * self.rays
-            along = along - moved[:, 2] * self.inverse_depth
+            # Baselines grow linearly with the anchor's scale, so depth must, and not its inverse.
+            along = (along - moved[:, 2] * self.inverse_depth) / (1 + growth[:, 0]).clamp(0.25, 4)
         return Points(self.anchors, self.rays + across, self.inverse_depth + along)
 
     def where(self, keep: Tensor, other: "Points") -> "Points":

@@ -147,6 +147,21 @@ def test_the_equations_gradient_is_that_of_half_the_cost():
     torch.testing.assert_close(reduce(problem)[0].gradient, step.grad)
 
 
+def test_a_long_step_that_turns_and_stretches_the_world_changes_no_cost():
+    problem = scene(depth=False)
+    (cameras, points), turn = problem.start, torch.tensor([0.1, 0.2, 0]).double()
+    growth = 0.3 * torch.ones(6, 1).double()
+    moved = torch.linalg.cross(turn[None], cameras.centres) + growth * cameras.centres
+    in_world = torch.stack([turn.expand(6, 3), moved], dim=1)
+    by_frame = pad(torch.cat([(in_world @ cameras.rotations).flatten(1), growth], dim=1), (0, 2))
+    # Seen from their anchors the points only recede. `move` is given that as if those stayed.
+    riding = points.move(points.rays.new_zeros(3, len(points)), pad(by_frame[:, :6], (0, 3)))
+    along = 0.7 * points.inverse_depth - riding.inverse_depth
+    by_point = torch.cat([(points.rays - riding.rays).T, along[None]])
+    after = problem.move(problem.start, torch.cat([by_frame.flatten(), by_point.flatten()]))
+    torch.testing.assert_close(cost(problem, after), cost(problem, problem.start))
+
+
 @pytest.mark.parametrize("name", ["rays", "depth", "weight", "focal"])
 def test_the_derivative_of_the_minimum_agrees_with_finite_differences(name):
     problem = scene()
