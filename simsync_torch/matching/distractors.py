@@ -110,7 +110,9 @@ def _object_turns(pairs: list[_Pair], places: list[Floats]) -> bool:
         a, b = (places[i][rows] for i, rows in zip(pair.frames, pair.matches.T, strict=True))
         moving = (flow := np.linalg.norm(b - a, axis=1)) > _STILL
         a, b = a[moving], b[moving]
-        if len(a) < 3 * _LEAST_MATCHES or _extent(pair.still) <= _extent(a):
+        if len(a) < 3 * _LEAST_MATCHES or len(pair.still) < _LEAST_MATCHES:
+            continue
+        if _extent(pair.still) <= _extent(a):
             continue
         if np.mean(_distances(find_motion(a, b), a, b) < _STILL) > 0.5:
             middles.append(np.median(a, axis=0))

@@ -1,6 +1,7 @@
-"""Matches of tensors that are exact enough for bundle adjustment, as those of files are."""
+"""The default matching of tensors: quick for the layer, and exact enough for adjustment."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -9,6 +10,15 @@ from torch import Tensor
 
 from simsync_torch.matching.alignment import align_tracks
 from simsync_torch.matching.checks import check_images, check_masks
+from simsync_torch.matching.clip_tracks import (
+    SHORT_CLIP,
+    Frame,
+    Tracked,
+    is_short_clip,
+    link_tracks,
+    track_batch,
+    track_clip,
+)
 from simsync_torch.matching.effort import (
     THOROUGH_MATCHES,
     THOROUGH_SIFT,
@@ -24,7 +34,34 @@ from simsync_torch.matching.video import follow, link_video
 from simsync_torch.workers import map_in_threads, single_threaded_blas
 
 Lengths = int | Sequence[int] | Tensor | None
-Frame = tuple[Tensor, Tensor | None]  # an image [3, H, W], and its mask
+_OPENCV_DEVICES = {"cpu"}  # There it is much faster than PyTorch.
+
+
+def match_quickly(
+    usual: FrameMatcher, images: Tensor, num_frames: Lengths, masks: Tensor | None
+) -> Matches:
+    """Track the short clips, on the images' device. Any that cannot be goes to `usual`."""
+    lengths, clips = check_images(images, num_frames), images.detach()
+    clips, size = clips.reshape(-1, *clips.shape[-4:]), (clips.shape[-2], clips.shape[-1])
+    seen = None if masks is None else check_masks(masks, images.shape[:-3]).to(images.device)
+    short = [b for b, length in enumerate(lengths) if is_short_clip(length, size)]
+
+    def frames(b: int) -> list[Frame]:
+        return [(clips[b, n], None if seen is None else seen[b, n]) for n in range(lengths[b])]
+
+    with torch.inference_mode(False), torch.no_grad():
+        tracks: Iterable[Iterable[Tracked]] = (track_clip(frames(b)) for b in short)
+        if short and clips.device.type not in _OPENCV_DEVICES:
+            tracks = track_batch(clips, [min(length, SHORT_CLIP) for length in lengths], seen)
+            tracks = [own for b, own in enumerate(tracks) if b in short]
+        linked = dict(zip(short, _link_each(tracks, size), strict=True))
+        matches = [
+            found[1].to_matches(list(map(torch.from_numpy, found[0]))).to(images.device)
+            if (found := linked.get(b))
+            else usual(clips[b, :length], None, None if seen is None else seen[b, :length])
+            for b, length in enumerate(lengths)
+        ]
+        return _like(images, matches)
 
 
 def match_exactly(
@@ -34,6 +71,9 @@ def match_exactly(
 
     def match(given: list[Frame]) -> Matches:
         frames = [(image, without_black_bars(rgb_pixels(image), mask)) for image, mask in given]
+        size = images.shape[-2], images.shape[-1]
+        if is_short_clip(len(frames), size) and (tracked := link_tracks(track_clip(frames), size)):
+            return _aligned(*tracked, given)
         if can_be_tracked(frames.__getitem__, len(frames)):
             followed = list(follow((*frame, prepare_frame(*frame)) for frame in frames))
             places, links = link_video(followed, lambda index: prepare_frame(*given[index]))
@@ -72,6 +112,15 @@ def align_matches(
         clips, given = _clips(images, num_frames, masks), matches.cpu()
         return _like(
             images, [align(given[b] if images.ndim == 5 else given, c) for b, c in enumerate(clips)]
+        )
+
+
+def _link_each(
+    tracks: Iterable[Iterable[Tracked]], size: tuple[int, int]
+) -> list[tuple[list[NDArray[np.float32]], Links] | None]:
+    with single_threaded_blas():
+        return list(
+            map_in_threads(partial(link_tracks, size=size), tracks, torch.get_num_threads())
         )
 
 

@@ -54,7 +54,7 @@ class SiftMatcher:
         # OpenCV doubles whatever it is given. On a full-size image, that octave takes three
         # quarters of the time and finds the features that blur and noise destroy first.
         small = fit_within(size, self.max_size or min(max(max(size) // 2, 320), 800))
-        grey = cv2.resize(_grey(image), small[::-1], interpolation=cv2.INTER_AREA)
+        grey = cv2.resize(grey_pixels(image), small[::-1], interpolation=cv2.INTER_AREA)
         keep_heap_warm()
         # OpenCV's own cap keeps the strongest features, and would leave faint regions with none.
         sift = cv2.SIFT.create(
@@ -96,7 +96,7 @@ def spread_order(pixels: Floats, strengths: Floats, size: tuple[int, int]) -> In
     return by_cell[np.lexsort((-strengths[by_cell], place_in_cell))]
 
 
-def _grey(image: Tensor) -> NDArray[np.uint8]:
+def grey_pixels(image: Tensor) -> NDArray[np.uint8]:
     if image.dtype == torch.uint8:
         planes = image.cpu().numpy()
     else:

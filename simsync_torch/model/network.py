@@ -95,7 +95,7 @@ def as_clips(outputs: Outputs, lengths: list[int], longest: int) -> Outputs:
 def is_absurd(depth: Tensor) -> Tensor:
     """Where z is positive, but in no unit of length: the solvers' powers of it leave float32."""
     depth = depth.detach()
-    return (depth > FARTHEST) | (depth > 0) & (depth < 1 / FARTHEST)
+    return (depth > 0).logical_and_(depth < 1 / FARTHEST).logical_or_(depth > FARTHEST)
 
 
 def network_faults(

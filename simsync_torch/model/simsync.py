@@ -18,7 +18,7 @@ from simsync_torch.geometry.lifting import drop_cap, drop_farthest
 from simsync_torch.geometry.masks import resize_masks
 from simsync_torch.matching.batch_matcher import BatchMatcher
 from simsync_torch.matching.checks import check_masks
-from simsync_torch.matching.exact import align_matches, match_exactly
+from simsync_torch.matching.exact import align_matches, match_exactly, match_quickly
 from simsync_torch.matching.frame_matcher import FrameMatcher
 from simsync_torch.matching.matches import Matches
 from simsync_torch.model.arguments import (
@@ -61,7 +61,8 @@ class SimSync(nn.Module):
         layer: `SyncLayer()` by default.
         depth_kind: what the maps hold. By default a network's `depth_kind` attribute, else
             "relative"; and "metric" for maps that are passed to a model without a network.
-        matcher: `FrameMatcher()` by default. A `BatchMatcher` stays on the images' device.
+        matcher: by default short clips are tracked, and all else goes to `FrameMatcher()`. One that
+            is given matches every clip. A `BatchMatcher` stays on the images' device.
         robust: an `OutlierFilter`, or the name of its method.
         refine: steps of refinement of each frame's depth. By default only inverse depth is refined.
         drop_farthest: the share of each map's farthest pixels to ignore. The paper drops 0.1.
@@ -141,8 +142,9 @@ class SimSync(nn.Module):
         num_frames = clips.lengths if images.ndim == 5 else clips.lengths[0]
         if not isinstance(self.matcher, FrameMatcher | BatchMatcher):
             return self.matcher(images, num_frames)
-        if self.adjust and self.matcher is self._default_matcher:
-            return match_exactly(self.matcher, images, num_frames, masks)
+        if self.matcher is self._default_matcher:
+            match = match_exactly if self.adjust else match_quickly
+            return match(self.matcher, images, num_frames, masks)
         matches = self.matcher(images, num_frames, *([] if masks is None else [masks]))
         return align_matches(matches, images, num_frames, masks) if self.adjust else matches
 
