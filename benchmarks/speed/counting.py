@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 _HOST_READS = {Tensor.tolist, Tensor.numpy, Tensor.__array__}
 _DATA_DEPENDENT = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
-_CHECKED_ON_THE_HOST = {"_linalg_svd", "_linalg_eigh", "_linalg_check_errors"}
+_CHECKED_ON_THE_HOST = {"_linalg_svd", "_linalg_eigh", "_linalg_check_errors", "is_nonzero"}
 
 
 @dataclass

@@ -73,6 +73,16 @@ class Factoriser:
             factor = self(add_diagonal(blocks, damping.diag_embed()))
         return factor
 
+    def dominant(self, blocks: Tensor, diagonal: Tensor) -> Factorisation:
+        """As `damped`, for a matrix that its `diagonal` dominates, such as a Laplacian.
+
+        The least ε always works there, so a dense one is factored twice, and the host never waits.
+        """
+        if is_sparse(self.graph.shape[1] * blocks.shape[-1], blocks.device):
+            return self.damped(blocks, lambda: diagonal)
+        damping = (1e-12 * diagonal).masked_fill_(self(blocks).definite[:, None, None], 0)
+        return self(add_diagonal(blocks, damping.diag_embed()))
+
     @cached_property
     def _simplicial(self) -> SimplicialLayout:
         return SimplicialLayout(self.graph)

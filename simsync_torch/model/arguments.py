@@ -10,7 +10,7 @@ from simsync_torch.errors import SimSyncError, SimSyncWarning
 from simsync_torch.geometry.camera import Camera
 from simsync_torch.io.calibration.fit import USUAL_FOCAL_LENGTH
 from simsync_torch.matching.matches import Matches
-from simsync_torch.sync.inputs import check_graph, check_tensor
+from simsync_torch.sync.inputs import check_graph, check_tensor, to_host
 
 
 def usual_intrinsics(width: int, height: int) -> Tensor:
@@ -111,14 +111,16 @@ def batch_matches(matches: Matches, images: Tensor, lengths: list[int]) -> Match
             f"matches.weights, and have {[list(ends.shape) for ends in keypoints]}."
         )
     finite = keypoints[0].isfinite().all(-1) & keypoints[1].isfinite().all(-1)
-    if not ((weights == 0) | (weights > 0) & weights.isfinite() & finite).all():
+    sound = ((weights == 0) | (weights > 0) & weights.isfinite() & finite).all()
+    sound, used, edges = to_host(sound, (weights > 0).any(-1), matches.edges)
+    if not sound:
         raise SimSyncError(
             "matches holds a weight that is negative or not finite, or a keypoint that is not "
             "finite but has weight. Give such matches weight 0."
         )
     if images.ndim == 4:
         keypoints, weights = (keypoints[0][None], keypoints[1][None]), weights[None]
-    used = (weights > 0).any(-1).cpu().numpy()
-    edges, _ = check_graph(matches.edges, used, torch.from_numpy(np.array(lengths)))
+        used = used[None]
+    edges, _ = check_graph(edges, used, np.array(lengths))
     in_range = torch.from_numpy(edges.clip(0, images.shape[-4] - 1))
     return Matches(in_range.to(images.device), *keypoints, weights)

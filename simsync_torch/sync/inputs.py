@@ -14,6 +14,7 @@ from simsync_torch.errors import SimSyncError
 
 MAX_FRAMES = 10_000_000
 """Over the whole batch. An index beyond this is a mistake, and would exhaust memory."""
+Lengths = int | Tensor | NDArray[np.int64]
 _COUNTING = (torch.bool, torch.int32, torch.int64)
 
 
@@ -164,7 +165,7 @@ def _check_values(points_i: Tensor, points_j: Tensor, weights: Tensor) -> None:
 
 
 def check_graph(
-    edges: Tensor, used: NDArray[np.bool_], num_frames: int | Tensor | None
+    edges: Tensor, used: NDArray[np.bool_], num_frames: Lengths | None
 ) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
     """Check the edges of the [B, E] rows that are `used`. Padding rows may hold any index.
 
@@ -195,7 +196,7 @@ def check_graph(
     return pairs, np.arange(lengths.max()) < lengths[:, None]
 
 
-def check_lengths(num_frames: int | Tensor, batch: int) -> NDArray[np.int64]:
+def check_lengths(num_frames: Lengths, batch: int) -> NDArray[np.int64]:
     """The number of frames of each of `batch` items."""
     lengths = _integers("num_frames", num_frames)
     if lengths.shape not in ((), (batch,)) or lengths.min() < 1:

@@ -18,8 +18,8 @@ from simsync_torch.sync import newton
 from simsync_torch.sync.problem import Evaluation, Point, Problem
 from simsync_torch.sync.tangent import generators
 
-BURST, MAX_BURSTS = 3, 8
-"""The first burst is of plain Newton steps, which are all that a good start needs."""
+PLAIN_BURST, BURST, MAX_BURSTS = 5, 3, 8
+"""The first burst is of plain Newton steps, which are all that a start from real depth needs."""
 
 DAMPINGS = (0, 1 / 1024, 1 / 32, 1 / 5, 1 / 2, 1, 4)
 """Later steps try all of these at once. They mean what they do in `newton.minimise`."""
@@ -70,6 +70,8 @@ def minimise(problem: Problem, start: Point) -> Evaluation:
             items = graph.tensor(np.flatnonzero(running))
             moved, gains = _damped_burst(reduced.select(items), frames[items], round_off[items])
             frames.index_copy_(0, items, moved)
+        if burst == 1 and start.rank > 3:  # No one burst leads from a saddle to a minimum.
+            continue
         previous, last = gains.cpu().numpy()
         with np.errstate(all="ignore"):
             running[running] = ~newton.has_converged(last, last / previous)
@@ -130,7 +132,7 @@ def _plain_burst(reduced: Reduced, frames: Tensor, round_off: Tensor) -> tuple[T
     start = frames = frames.unsqueeze(1)
     forces, halves, failures = reduced.forces(frames), [], []
     ceiling = reduced.costs(frames, forces).squeeze(1).add_(round_off)
-    for _ in range(BURST):
+    for _ in range(PLAIN_BURST):
         steps, half, failed = _solve(*_derivatives(reduced, frames, forces, tables, damped=False))
         frames = _move(frames, steps, tables)
         forces = reduced.forces(frames)

@@ -35,7 +35,7 @@ def fit_scales(factorise: Factoriser, clouds: Clouds, usable: Tensor) -> Tensor:
         degree = graph.sum_ends(trust[:, None].expand(-1, 2))
         degree = torch.where(degree > 0, degree, 1)
         blocks = torch.cat([degree.flatten(), -trust])[:, None, None]
-        laplacian = factorise.damped(blocks, lambda: degree[..., None])
+        laplacian = factorise.dominant(blocks, degree[..., None])
         log_scales = -laplacian.solve(residual(torch.zeros_like(degree))[..., None])[..., 0, 0]
     if trust.requires_grad:
         log_scales = log_scales + implicit_step(residual(log_scales), laplacian)[..., 0]

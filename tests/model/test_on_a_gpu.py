@@ -71,7 +71,7 @@ def test_the_filter_needs_neither_float64_nor_eigh_which_mps_lacks(method, frame
 
 
 @pytest.mark.parametrize(
-    ("kind", "waits", "launches"), [("relative", 25, 2500), ("inverse", 60, 10_000)]
+    ("kind", "waits", "launches"), [("relative", 12, 2000), ("inverse", 30, 5000)]
 )
 def test_a_step_launches_little_and_seldom_waits(scene, kind, waits, launches):
     def step():

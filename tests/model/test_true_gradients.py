@@ -60,7 +60,7 @@ def moved(clip, name, size):
     return clip | {name: clip[name] * (size * smooth(clip[name], 2)).exp()}
 
 
-def assert_true_derivatives(clip, name, kind="relative"):
+def assert_true_derivatives(clip, name, kind="relative", step=1e-5):
     def outputs(size):
         out = ss.SimSync(depth_kind=kind, adjust=True)(**moved(clip, name, size))
         assert out.adjusted
@@ -75,7 +75,7 @@ def assert_true_derivatives(clip, name, kind="relative"):
         for each in outputs(size)
     ]
     with torch.no_grad():
-        expected = (outputs(1e-5) - outputs(-1e-5)) / 2e-5
+        expected = (outputs(step) - outputs(-step)) / (2 * step)
     assert expected[0].abs() > 1e-6
     torch.testing.assert_close(torch.stack(found), expected, rtol=0.02, atol=1e-8)
 
@@ -97,7 +97,8 @@ def test_so_do_those_in_metric_and_in_inverse_depth(rendered):
 
 @pytest.mark.parametrize("missing", ["depth", "intrinsics"])
 def test_so_do_those_in_keypoints_with_less_given(rendered, missing):
-    assert_true_derivatives(rendered | {missing: None}, "keypoints")
+    # Without depth the derivative is 2e-4, and the minimum is exact to 2e-10.
+    assert_true_derivatives(rendered | {missing: None}, "keypoints", step=1e-4)
 
 
 def test_the_unadjusted_estimate_is_the_layers_own_and_so_is_its_gradient(rendered):
