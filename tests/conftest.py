@@ -16,7 +16,8 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 if "PYTEST_XDIST_WORKER" in os.environ:
-    torch.set_num_threads(1)  # The workers already fill the cores.
+    torch.set_num_threads(1)  # The workers already fill the cores,
+    os.environ["OMP_NUM_THREADS"] = "1"  # also for the programs that tests start.
 
 
 @pytest.fixture(scope="session")

@@ -94,6 +94,6 @@ def _measure(video: Path, folder: Path, count: int, device: str) -> dict[str, fl
 
 
 def _call(*arguments: object) -> None:
-    # A limit on threads would hold back the loop alone, since a batch sets its own.
+    # A limit on threads would hold back the loop more, since a batch divides the cores anyway.
     unlimited = {name: value for name, value in os.environ.items() if "_THREADS" not in name}
     subprocess.run([*SIMSYNC, *map(str, arguments)], check=True, capture_output=True, env=unlimited)

@@ -72,6 +72,7 @@ def test_a_worker_that_waits_for_ever_is_given_up_without_a_timeout(monkeypatch)
 
 def test_workers_stay_warm_and_get_the_flags_and_their_own_gpu(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     inputs = write_inputs(held="wait", a="", b="bad", c="")
     with start_batch(*inputs, "--device=cuda", "--no-adjust", "--mesh", "--refine=3") as process:
         wait_until(Path("out/c/report.json").exists)
@@ -89,6 +90,9 @@ def test_workers_stay_warm_and_get_the_flags_and_their_own_gpu(monkeypatch):
 def test_cores_are_divided_within_a_containers_limits(monkeypatch, tmp_path):
     monkeypatch.setattr(shares, "_cores", lambda: list(range(8)))
     monkeypatch.setattr(shares, "_CONTAINER", tmp_path)
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    assert [share.threads for share in shares.share_machine(2, 2, "cpu")] == [3, 3]
+    monkeypatch.delenv("OMP_NUM_THREADS")
     divided = shares.share_machine(3, 100, "cpu")
     assert [share.cores for share in divided] == [(0, 3, 6), (1, 4, 7), (2, 5)]
     assert [share.threads for share in shares.share_machine(8, 2, "cpu")] == [4, 4]

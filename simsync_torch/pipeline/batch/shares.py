@@ -46,7 +46,7 @@ def share_machine(workers: int | None, tasks: int, device: str) -> list[Share]:
     count = max(1, min(workers, tasks))
     return [
         Share(
-            threads=max(1, len(range(usable)[n::count])),
+            threads=max(1, min(len(range(usable)[n::count]), _most_threads(usable))),
             # Strided, which keeps a core's hyperthreads together. A container with a quota shares
             # its cores with others, and so do workers that outnumber them: there none is held.
             cores=tuple(cores[n::count]) if count <= usable == len(cores) else (),
@@ -54,6 +54,12 @@ def share_machine(workers: int | None, tasks: int, device: str) -> list[Share]:
         )
         for n in range(count)
     ]
+
+
+def _most_threads(default: int) -> int:
+    """The user's own limit holds: threads that wait for a busy core slow a run many times."""
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    return int(limit) if limit.isdecimal() else default
 
 
 def _cores() -> list[int]:
