@@ -76,7 +76,7 @@ class MatchCache:
 
     def pair(self, a: View, b: View) -> Tensor:
         """[M, 4] matches as (x, y) in `a`, then (x, y) in `b`."""
-        return self._kept((a.masked_digest, b.masked_digest), partial(self._match, a, b))
+        return self._kept((a.masked_digest, b.masked_digest), lambda: self._match(a, b))
 
     def _kept(self, content: tuple[object, ...], compute: Callable[[], Tensor]) -> Tensor:
         if self._folder is None:
