@@ -96,6 +96,14 @@ def track_batch(clips: Tensor, lengths: list[int], masks: Tensor | None) -> list
     return [[tracked(slots, n - 1) for slots in clip[:n]] for clip, n in found_on_host]
 
 
+def surviving_share(first: Frame, second: Frame) -> float:
+    """Of the corners that a frame should have, those that can be carried into another."""
+    size = first[0].shape[1], first[0].shape[2]
+    if first[0].shape != second[0].shape or not is_short_clip(2, size):
+        return 0.0
+    return _shared(*track_clip([first, second])) / corner_count(_working_size(size))
+
+
 def link_tracks(tracked: Iterable[Tracked], size: Size) -> tuple[list[Floats], Links] | None:
     """A clip's keypoints and their links; or None, as soon as the tracks are lost somewhere.
 

@@ -20,10 +20,8 @@ from simsync_torch.matching.clip_tracks import (
     track_clip,
 )
 from simsync_torch.matching.effort import (
-    THOROUGH_MATCHES,
-    THOROUGH_SIFT,
     can_be_tracked,
-    needs_thorough_matching,
+    choose_effort,
 )
 from simsync_torch.matching.frame_matcher import FrameMatcher
 from simsync_torch.matching.links import Links
@@ -64,9 +62,7 @@ def match_quickly(
         return _like(images, matches)
 
 
-def match_exactly(
-    usual: FrameMatcher, images: Tensor, num_frames: Lengths, masks: Tensor | None
-) -> Matches:
+def match_exactly(images: Tensor, num_frames: Lengths, masks: Tensor | None) -> Matches:
     """Leave out black bars, match each clip as thoroughly as it needs, and align the keypoints."""
 
     def match(given: list[Frame]) -> Matches:
@@ -78,9 +74,8 @@ def match_exactly(
             followed = list(follow((*frame, prepare_frame(*frame)) for frame in frames))
             places, links = link_video(followed, lambda index: prepare_frame(*given[index]))
             return links.to_matches(list(map(torch.from_numpy, places)))
-        matcher = usual
-        if needs_thorough_matching(frames.__getitem__, len(frames)):
-            matcher = FrameMatcher(THOROUGH_SIFT, max_matches=THOROUGH_MATCHES)
+        effort = choose_effort(frames.__getitem__, len(frames))
+        matcher = FrameMatcher(effort.sift, max_matches=effort.max_matches)
         found = map_in_threads(
             lambda frame: matcher.detect(*frame), frames, torch.get_num_threads()
         )

@@ -53,7 +53,7 @@ class SiftMatcher:
         size = (image.shape[1], image.shape[2])
         # OpenCV doubles whatever it is given. On a full-size image, that octave takes three
         # quarters of the time and finds the features that blur and noise destroy first.
-        small = fit_within(size, self.max_size or min(max(max(size) // 2, 320), 800))
+        small = self._working_size(size)
         grey = cv2.resize(grey_pixels(image), small[::-1], interpolation=cv2.INTER_AREA)
         keep_heap_warm()
         # OpenCV's own cap keeps the strongest features, and would leave faint regions with none.
@@ -85,6 +85,21 @@ class SiftMatcher:
         check_pair(a, b)
         unit_a, unit_b = (unit_rows(as_floats(features.descriptors)) for features in (a, b))
         return torch.from_numpy(mutual_matches(unit_a, unit_b, self.ratio))
+
+    def _working_size(self, size: tuple[int, int]) -> tuple[int, int]:
+        return fit_within(size, self.max_size or min(max(max(size) // 2, 320), 800))
+
+
+@dataclass(frozen=True, kw_only=True)
+class VideoSift(SiftMatcher):
+    """For frames that lie close together and are aligned afterwards: coarse features will do."""
+
+    max_pixels: int = 120_000
+
+    def _working_size(self, size: tuple[int, int]) -> tuple[int, int]:
+        small = super()._working_size(size)
+        excess = small[0] * small[1] / self.max_pixels
+        return small if excess <= 1 else fit_within(size, int(max(small) / excess**0.5) - 1)
 
 
 def spread_order(pixels: Floats, strengths: Floats, size: tuple[int, int]) -> Indices:

@@ -19,7 +19,7 @@ from simsync_torch.matching.frame_matcher import FrameMatcher
 from simsync_torch.matching.graph import Pair
 from simsync_torch.matching.links import Links
 from simsync_torch.matching.patches import Prepared
-from simsync_torch.matching.sift import SiftMatcher
+from simsync_torch.matching.sift import VideoSift
 from simsync_torch.matching.tracker import Tracker
 from simsync_torch.progress import Progress, silent
 from simsync_torch.workers import map_in_threads, single_threaded_blas
@@ -31,7 +31,7 @@ LEAST_TRACKS = 30
 """Of a pair. Two successive frames with fewer are both key frames."""
 
 _BESIDE = -4, -2, 0, 2, 4  # frames
-_KEY_SIFT = SiftMatcher(max_size=640)
+_KEY_SIFT = VideoSift(max_size=640, max_pixels=153_000)
 _KEY_MATCHER = FrameMatcher(_KEY_SIFT)
 
 Frame = tuple[Tensor, Tensor | None, Prepared]  # an image [3, H, W], its mask, and from `prepare`

@@ -143,8 +143,9 @@ class SimSync(nn.Module):
         if not isinstance(self.matcher, FrameMatcher | BatchMatcher):
             return self.matcher(images, num_frames)
         if self.matcher is self._default_matcher:
-            match = match_exactly if self.adjust else match_quickly
-            return match(self.matcher, images, num_frames, masks)
+            if self.adjust:
+                return match_exactly(images, num_frames, masks)
+            return match_quickly(self.matcher, images, num_frames, masks)
         matches = self.matcher(images, num_frames, *([] if masks is None else [masks]))
         return align_matches(matches, images, num_frames, masks) if self.adjust else matches
 

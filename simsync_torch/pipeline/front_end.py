@@ -20,7 +20,7 @@ from simsync_torch.matching.effort import (
     USUAL_MATCHES,
     Read,
     can_be_tracked,
-    needs_thorough_matching,
+    choose_effort,
 )
 from simsync_torch.matching.frozen import check_device
 from simsync_torch.model.simsync import NO_DEPTH, SimSync
@@ -117,9 +117,9 @@ def match_input(
     tracked = (
         usual and settings.leaves_matching_open and can_be_tracked(sample, len(recording.frames))
     )
-    thorough = usual and not tracked and _is_far_apart(recording)
+    effort = choose_effort(sample, len(recording.frames)) if usual and not tracked else None
     names = [frame.name for frame in recording.frames]
-    model.matcher = settings.build_matcher(names, device, thorough)
+    model.matcher = settings.build_matcher(names, device, effort)
     if network is None and not recording.has_depth and settings.depth not in (None, NO_DEPTH):
         network = (networks or Networks()).load(settings.depth)  # Last: it may be a download.
     model.eval().to(device)
@@ -175,10 +175,6 @@ def _with_network(matched: Matched, network: nn.Module, progress: Progress) -> M
     return replace(
         matched, recording=recording, views=views, maps=maps, seconds=matched.seconds | seconds
     )
-
-
-def _is_far_apart(recording: Recording) -> bool:
-    return needs_thorough_matching(_sampler(recording), len(recording.frames))
 
 
 def _sampler(recording: Recording) -> Read:

@@ -12,7 +12,7 @@ from simsync_torch.depth.kinds import DepthKind
 from simsync_torch.errors import SimSyncError
 from simsync_torch.io.formats.pairs import read_pairs
 from simsync_torch.matching.choices import build_matcher
-from simsync_torch.matching.effort import THOROUGH_MATCHES, THOROUGH_SIFT, USUAL_MATCHES
+from simsync_torch.matching.effort import USUAL_MATCHES, Effort
 from simsync_torch.matching.frame_matcher import GRAPH_NAMES, FrameMatcher
 from simsync_torch.model.simsync import NO_DEPTH, SimSync
 from simsync_torch.robust.filter import Method
@@ -87,11 +87,11 @@ class Settings:
         return read_pairs(self.graph, names)
 
     def build_matcher(
-        self, names: list[str], device: torch.device, thorough: bool = False
+        self, names: list[str], device: torch.device, effort: Effort | None = None
     ) -> FrameMatcher:
-        usual = THOROUGH_MATCHES if thorough else USUAL_MATCHES
+        usual = effort.max_matches if effort else USUAL_MATCHES
         return FrameMatcher(
-            THOROUGH_SIFT if thorough else build_matcher(self.matcher, device),
+            effort.sift if effort else build_matcher(self.matcher, device),
             graph=self.build_graph(names),
             max_matches=usual if self.max_matches is None else self.max_matches,
             rank_by=self.rank_by,

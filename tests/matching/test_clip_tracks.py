@@ -10,6 +10,7 @@ import simsync_torch as ss
 from benchmarks.speed.counting import count
 from simsync_torch.matching import FrameMatcher, exact
 from simsync_torch.matching.clip_tracks import link_tracks, track_batch, track_clip
+from simsync_torch.matching.effort import LIGHT, choose_effort
 from simsync_torch.metrics import ate
 from simsync_torch.synthetic.room import render_room
 from support.tracing import tf32
@@ -157,3 +158,10 @@ def test_images_out_of_range_are_refused(rooms, tracker):
 def test_a_matcher_that_is_given_matches_every_clip(rooms):
     images = rooms[0].images
     assert same(ss.SimSync(matcher=FrameMatcher()).match(images), FrameMatcher()(images))
+
+
+def test_many_close_frames_get_light_sift_and_many_unrelated_ones_do_not(rooms):
+    close, unrelated = rooms[0].images[:2], [rooms[0].images[0], rooms[1].images[3].flip(1)]
+    assert choose_effort(lambda index: (close[index % 2], None), 50) is LIGHT
+    assert choose_effort(lambda index: (unrelated[index % 2], None), 50) is not LIGHT
+    assert choose_effort(lambda index: None, 50) is not LIGHT

@@ -13,7 +13,8 @@ from simsync_torch.cli.main import main
 from simsync_torch.datasets.opening import open_recording
 from simsync_torch.depth import hub
 from simsync_torch.io.formats.trajectory import read_trajectory
-from simsync_torch.pipeline.front_end import _is_far_apart
+from simsync_torch.matching.effort import THOROUGH, choose_effort
+from simsync_torch.pipeline.front_end import _sampler
 from simsync_torch.synthetic.files import write_room, write_room_video
 from support.views import poster
 
@@ -89,4 +90,4 @@ def test_a_motion_that_hides_the_focal_length_says_so(tmp_path):
 @pytest.mark.parametrize(("step", "thorough"), [(0.02, False), (0.7, True)])
 def test_frames_far_apart_get_more_features(tmp_path, step, thorough):
     write_room(tmp_path, 3, step=step)
-    assert _is_far_apart(open_recording(tmp_path)) == thorough
+    assert (choose_effort(_sampler(open_recording(tmp_path)), 3) is THOROUGH) == thorough
