@@ -56,8 +56,9 @@ class Lens:
             if self.fisheye:
                 radius = seen.norm(dim=0).clamp_min(1e-12)
                 rays = seen / radius * radius.clamp_max(_MAX_FISHEYE_ANGLE).tan()
+            radial = self.fisheye or len(self.coefficients) < 4
             for _ in range(_NEWTON_STEPS):
-                step, unfolded = self._newton_step(rays, seen)
+                step, unfolded = (self._radial_step if radial else self._newton_step)(rays, seen)
                 rays = rays - step
                 if not (step.abs() > tolerance).any():
                     break
@@ -66,7 +67,16 @@ class Lens:
             if self.fisheye:
                 found &= rays.norm(dim=0) <= math.tan(_MAX_FISHEYE_ANGLE)
             rays = rays.where(found, 0)
+        if not torch.is_grad_enabled():
+            return rays, found
         return rays - self._newton_step(rays, seen.where(found, 0))[0], found
+
+    def _radial_step(self, rays: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+        """Newton's step where the rays lie along `seen`, and the lens keeps them there."""
+        squares = (rays[0] * rays[0]).addcmul_(rays[1], rays[1])
+        gain, slope = self._gain(squares)
+        outwards = gain.addcmul(slope, squares, value=2)
+        return (rays * gain - seen) / outwards, (gain > 0) & (outwards > 0)
 
     def _newton_step(self, rays: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
         (u, v), ((xx, xy), (_, yy)) = self.distort(rays) - seen, self.jacobian(rays)

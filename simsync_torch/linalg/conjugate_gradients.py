@@ -29,7 +29,10 @@ def conjugate_gradients(
     count = int(owners.max()) + 1 if len(owners) else 0
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
-        return a.new_zeros(count).index_add_(0, owners, a * b)
+        return a.dot(b)[None] if count == 1 else a.new_zeros(count).index_add_(0, owners, a * b)
+
+    def each(values: Tensor) -> Tensor:
+        return values if count == 1 else values[owners]
 
     solution, residual, direction = torch.zeros_like(right), right, precondition(right)
     size = dot(residual, direction)
@@ -40,10 +43,10 @@ def conjugate_gradients(
         pushed = multiply(direction)
         running &= (curvature := dot(direction, pushed)) > 0
         step_size = (size / curvature).where(running, 0)
-        each = step_size[owners]
-        solution, residual = solution + each * direction, residual - each * pushed
+        solution = solution.addcmul(each(step_size), direction)
+        residual = residual.addcmul(each(step_size), pushed, value=-1)
         gained += step_size * size
         running &= step_size * size > tolerance * gained
         previous, size = size, dot(residual, turned := precondition(residual))
-        direction = turned + (size / previous).where(running, 0)[owners] * direction
+        direction = turned.addcmul(each((size / previous).where(running, 0)), direction)
     return solution

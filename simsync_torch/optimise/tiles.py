@@ -22,7 +22,7 @@ from simsync_torch.workers import map_in_threads, single_threaded_blas
 Indices = NDArray[np.int64]
 Array = Any  # NumPy's on a CPU, and else a tensor
 
-MOST_WORK, LEAST_OBSERVATIONS = 25, 40_000
+MOST_WORK, LEAST_OBSERVATIONS = 12, 40_000
 """Products of blocks for each observation, beyond which one solve by conjugate gradients is
 cheaper. Small problems are allowed as many as one of this size."""
 
