@@ -27,7 +27,7 @@ Size = tuple[int, int]  # height and width
 Frame = tuple[Tensor, Tensor | None]  # an image [3, H, W], and its mask
 Tracked = tuple[Floats, Indices]  # a frame's [K, 2] keypoints, and [K] their tracks, rising
 
-SHORT_CLIP = 16  # frames. A longer one may come back to a place, which only descriptors tell.
+SHORT_CLIP = 12  # frames. In a longer one tracks drift, and only descriptors find a place again.
 
 LEAST_TRACKS = 30
 """So many must lead from each frame to the next. Between unrelated frames up to 14 seem to."""

@@ -72,7 +72,7 @@ def match_exactly(images: Tensor, num_frames: Lengths, masks: Tensor | None) -> 
             return _aligned(*tracked, given)
         if can_be_tracked(frames.__getitem__, len(frames)):
             followed = list(follow((*frame, prepare_frame(*frame)) for frame in frames))
-            places, links = link_video(followed, lambda index: prepare_frame(*given[index]))
+            places, links = link_video(followed, lambda i: (*frames[i], prepare_frame(*given[i])))
             return links.to_matches(list(map(torch.from_numpy, places)))
         effort = choose_effort(frames.__getitem__, len(frames))
         matcher = FrameMatcher(effort.sift, max_matches=effort.max_matches)

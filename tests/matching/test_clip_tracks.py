@@ -165,3 +165,10 @@ def test_many_close_frames_get_light_sift_and_many_unrelated_ones_do_not(rooms):
     assert choose_effort(lambda index: (close[index % 2], None), 50) is LIGHT
     assert choose_effort(lambda index: (unrelated[index % 2], None), 50) is not LIGHT
     assert choose_effort(lambda index: None, 50) is not LIGHT
+
+
+def test_a_long_video_to_adjust_is_tracked_and_closes_its_loop(rooms, monkeypatch):
+    monkeypatch.setattr(exact, "can_be_tracked", lambda read, count: True)
+    images = rooms[0].images[[0, 1, 2, 3, 2, 1] * 2 + [0]]
+    edges = ss.SimSync(adjust=True).match(images).edges.tolist()
+    assert [0, 12] in edges and all([i, i + 1] in edges for i in range(12))
