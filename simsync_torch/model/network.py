@@ -80,14 +80,14 @@ def as_clips(outputs: Outputs, lengths: list[int], longest: int) -> Outputs:
     real = present(lengths, longest)
     places = real.flatten().nonzero()[:, 0]
 
-    def spread(values: Tensor, filler: int = 0) -> Tensor:
+    def expanded(values: Tensor, filler: int = 0) -> Tensor:
         if len(places) < real.numel():
             padded = values.new_full((real.numel(), *values.shape[1:]), filler)
             values = padded.index_copy(0, places.to(values.device), values)
         return values.unflatten(0, real.shape)
 
     return {
-        key: spread(part, 1) if key == "confidence" else tree_map_only(Tensor, spread, part)
+        key: expanded(part, 1) if key == "confidence" else tree_map_only(Tensor, expanded, part)
         for key, part in outputs.items()
     }
 

@@ -78,28 +78,30 @@ class Clouds:
     weight: Tensor  # [E] Σ w
     scatter: Tensor  # [E, 2, 3, 3] Σ w (p − p̄)(p − p̄)ᵀ, for each end
     cross: Tensor  # [E, 3, 3] Σ w (p − p̄)(q − q̄)ᵀ
-    spread: Tensor  # [E, 2] Σ w ‖p − p̄‖²
+    inertia: Tensor  # [E, 2] Σ w ‖p − p̄‖²
     size: Tensor  # [E, 2] Σ w ‖p‖²
 
     @classmethod
     def of(cls, moments: Tensor) -> "Clouds":
-        """Only the weight, the spread and the size are differentiable."""
+        """Only the weight, the inertia and the size are differentiable."""
         sums, squares = moments[:, :, 3], moments.diagonal(0, 1, 2)
         means = sums / sums[:, 3:4]
         both = torch.stack([squares - sums * means, squares]).view(2, -1, 2, 4)
-        spread, size = both[..., :3].sum(3)
+        inertia, size = both[..., :3].sum(3)
         centred = moments.detach() - sums.detach()[:, :, None] * means.detach()[:, None]
-        return cls(sums[:, 3], own_blocks(centred)[..., :3, :3], -centred[:, :3, 4:7], spread, size)
+        return cls(
+            sums[:, 3], own_blocks(centred)[..., :3, :3], -centred[:, :3, 4:7], inertia, size
+        )
 
-    def have_spread(self, tolerance: float) -> Tensor:
+    def are_extended(self, tolerance: float) -> Tensor:
         """[E]: neither cloud is a single point, so the edge gives a ratio of scales."""
-        return (self.spread > tolerance * self.size).all(-1)
+        return (self.inertia > tolerance * self.size).all(-1)
 
     def span_planes(self, tolerance: float) -> Tensor:
-        """[E]: if they have spread, neither cloud is collinear: the edge gives a relative pose."""
+        """[E]: if they are extended, neither cloud is collinear: the edge gives a relative pose."""
         # λ₁λ₂ + λ₁λ₃ + λ₂λ₃ over λ₁ + λ₂ + λ₃ is near λ₂ when that is small.
-        flatness = 1 - (self.scatter / self.spread[..., None, None]).square().sum((-2, -1))
-        return (flatness * self.spread > 2 * tolerance * self.size).all(-1)
+        flatness = 1 - (self.scatter / self.inertia[..., None, None]).square().sum((-2, -1))
+        return (flatness * self.inertia > 2 * tolerance * self.size).all(-1)
 
 
 def own_blocks(moments: Tensor) -> Tensor:

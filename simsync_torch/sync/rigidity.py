@@ -48,40 +48,40 @@ def determine(whole: Problem, fit: bool, tolerance: float) -> Setup:
     """
     graph, staged = whole.graph, fit and not whole.free_scales
     clouds = Clouds.of(whole.moments if staged else whole.moments.detach())
-    have_spread = clouds.have_spread(tolerance)
+    extended = clouds.are_extended(tolerance)
     with torch.inference_mode():
         norms = torch.linalg.vector_norm(whole.moments, dim=(1, 2))
-        facts = torch.stack([clouds.span_planes(tolerance), have_spread, clouds.weight, norms])
-    planar, with_spread, weight, norm = facts.cpu().numpy()
+        facts = torch.stack([clouds.span_planes(tolerance), extended, clouds.weight, norms])
+    planar, is_extended, weight, norm = facts.cpu().numpy()
     if not np.isfinite(norm).all():
         raise SimSyncError(
             "points_i, points_j or weights are so large that their products overflow. "
             "Give them in a larger unit."
         )
-    lengths = _lengths(graph, weight, strong=planar * with_spread > 0)
+    lengths = _lengths(graph, weight, strong=planar * is_extended > 0)
     distances, parents = graph.shortest_paths(lengths)
     connected, certain = distances < np.inf, distances < WEAK
 
     def restricted(frames: Mask, parents: np.ndarray) -> Setup:
-        part, own, spread = whole, clouds, have_spread
+        part, own, usable = whole, clouds, extended
         if (frames != graph.active).any():
             part = whole.among(frames)
             own = Clouds.of(part.moments)
-            spread = own.have_spread(tolerance)
+            usable = own.are_extended(tolerance)
             parents = np.where(frames.ravel(), parents, np.arange(frames.size))
         problem, ratios = part.detach(), None
         if whole.free_scales:
-            ratios = torch.div(*own.spread.detach().unbind(1)).sqrt().where(spread, 1)
+            ratios = torch.div(*own.inertia.detach().unbind(1)).sqrt().where(usable, 1)
         start = tree_start(problem.graph, parents, own.cross, ratios)
-        scales = fit_scales(problem.factorise, own, spread) if staged else start.scales
+        scales = fit_scales(problem.factorise, own, usable) if staged else start.scales
         return Setup(
             problem, part.moments, scales, replace(start, scales=scales.detach()), connected
         )
 
     frames = connected
     while (frames != certain).any():
-        # The convex fit needs a ratio of spreads; a free scale can also come from single matches.
-        usable = frames.ravel()[graph.pairs].all(1) & ((with_spread > 0) | (not staged))
+        # The convex fit needs a ratio of radii; a free scale can also come from single matches.
+        usable = frames.ravel()[graph.pairs].all(1) & ((is_extended > 0) | (not staged))
         distances, parents = graph.shortest_paths(np.where(usable, lengths, np.inf))
         frames = distances < np.inf
         setup = restricted(frames, parents)

@@ -22,13 +22,13 @@ def fit_scales(factorise: Factoriser, clouds: Clouds, usable: Tensor) -> Tensor:
         [B, N]
     """
     graph = factorise.graph
-    spread = torch.where(usable[:, None], clouds.spread, 1)
+    inertia = torch.where(usable[:, None], clouds.inertia, 1)
     size = torch.where(usable[:, None], clouds.size, 1)
-    trust = usable * clouds.weight * (spread / size).prod(1).sqrt()
-    log_spread = spread.log() / 2
+    trust = usable * clouds.weight * (inertia / size).prod(1).sqrt()
+    log_radius = inertia.log() / 2
 
     def residual(log_scales: Tensor) -> Tensor:
-        in_world = graph.at_ends(log_scales) + log_spread
+        in_world = graph.at_ends(log_scales) + log_radius
         return graph.sum_ends(trust[:, None] * (in_world - in_world.flip(1)))[..., None]
 
     with torch.no_grad():

@@ -23,7 +23,7 @@ from simsync_torch.workers import keep_heap_warm
 FRAME_LIMITS = {"lowrank": None, "cvxpylayers": 50, "mosek": 400, "clarabel": 50, "scs": 200}
 """Cone solvers hold a dense 3N × 3N matrix, and Clarabel one of (3N)⁴ / 4 entries."""
 CONTRACTED = 0.1
-"""Free scales below this share of what the clouds' spreads suggest draw a warning."""
+"""Free scales below this share of what the clouds' radii suggest draw a warning."""
 COLLAPSED = 1e-6
 """Below this share a frame's rotation no longer shows in the cost, so it is not solved."""
 

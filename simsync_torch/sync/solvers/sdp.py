@@ -80,8 +80,8 @@ def model_data(setup: Setup) -> list[Tensor]:
     quadratic = quadratic - coupling.mT @ torch.linalg.solve_ex(laplacian, coupling).result
 
     scales = setup.scales
-    spread = scales.repeat_interleave(3, dim=1)
-    quadratic = spread[:, :, None] * quadratic * spread[:, None]
+    expanded = scales.repeat_interleave(3, dim=1)
+    quadratic = expanded[:, :, None] * quadratic * expanded[:, None]
     unit = quadratic.detach().diagonal(dim1=1, dim2=2).mean(1)
     unit = torch.where(unit > 0, unit, 1)
     quadratic = quadratic / unit[:, None, None] + _ties(graph.free).to(quadratic)
