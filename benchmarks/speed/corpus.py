@@ -21,7 +21,7 @@ Row = tuple[str, str, str]
 
 
 def beside_a_loop(scratch: Path, device: str, count: int = 40) -> Iterator[Row]:
-    """Wall times of whole commands. Each run of the loop has all the cores."""
+    """Whole commands, by wall time and by CPU time. Each run of the loop has all the cores."""
     scratch.mkdir()
     videos = [scratch / f"walk{seed}.mp4" for seed in range(count)]
     for seed, video in enumerate(videos):
@@ -33,13 +33,13 @@ def beside_a_loop(scratch: Path, device: str, count: int = 40) -> Iterator[Row]:
             _call("run", video, "--out", scratch / "loop" / video.stem, *flags)
 
     # Half of the loop comes before the batch and half after, since the machine's speed drifts.
-    start = time.perf_counter()
+    start = _clocks()
     loop(videos[::2])
-    before = time.perf_counter()
+    before = _clocks()
     _call("batch", *videos, "--out", scratch / "batch", "--workers", WORKERS, *flags)
-    batch = time.perf_counter() - before
+    batch = _clocks() - before
     loop(videos[1::2])
-    looped = time.perf_counter() - start - batch
+    looped = _clocks() - start - batch
 
     def poses(side: str, video: Path) -> np.ndarray:
         return np.loadtxt(scratch / side / video.stem / "trajectory.txt")
@@ -48,7 +48,8 @@ def beside_a_loop(scratch: Path, device: str, count: int = 40) -> Iterator[Row]:
     yield (
         f"`simsync batch --workers {WORKERS}` on {count} videos of 8 frames, beside a shell loop",
         "2×, the same poses",
-        f"{looped / batch:.2f}× faster ({batch:.1f} s against {looped:.1f} s); "
+        f"{looped[0] / batch[0]:.2f}× faster ({batch[0]:.0f} s against {looped[0]:.0f} s); by CPU "
+        f"time {looped[1] / batch[1]:.2f}× ({batch[1]:.0f} s against {looped[1]:.0f} s); "
         f"poses differ by at most {difference:.1g}",
     )
 
@@ -72,7 +73,7 @@ def _measure(video: Path, folder: Path, count: int, device: str) -> dict[str, fl
         shutil.copy(video, folder / f"{number}.mp4")
     flags = f"--workers={WORKERS}", f"--device={device}", "--depth=none", "--dense=none"
     command = [*SIMSYNC, "batch", str(folder / "*.mp4"), "--out", str(folder / "out"), *flags]
-    start, own, worker, cpu = time.perf_counter(), 0, 0, 0.0
+    start, own, worker, cpu = _clocks(), 0, 0, 0.0
     # Watched from outside: a process's own record of its peak includes that of its parent.
     with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as batch:
         while batch.poll() is None:
@@ -80,17 +81,23 @@ def _measure(video: Path, folder: Path, count: int, device: str) -> dict[str, fl
                 own, cpu = max(own, batch.memory_info().rss), sum(batch.cpu_times()[:2])
                 worker = max([worker, *(child.memory_info().rss for child in batch.children())])
             time.sleep(0.25)
-    seconds = time.perf_counter() - start
+    seconds, cpu_seconds = _clocks() - start
     with (folder / "out" / "summary.csv").open(encoding="utf-8-sig") as file:
         solved = sum(row["status"] == "solved" for row in csv.DictReader(file))
     if solved != count:
         raise RuntimeError(f"Only {solved} of {count} inputs were solved.")
     return {
         "seconds for each input": seconds / count,
+        "CPU seconds for each input": cpu_seconds / count,
         "its own CPU milliseconds for each input": 1000 * cpu / count,
         "its own MiB": own / 2**20,
         "a worker's MiB": worker / 2**20,
     }
+
+
+def _clocks() -> np.ndarray:
+    """Wall time, and the CPU time of all descendants that have ended."""
+    return np.array([time.perf_counter(), sum(os.times()[2:4])])
 
 
 def _call(*arguments: object) -> None:
