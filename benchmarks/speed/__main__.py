@@ -1,5 +1,6 @@
 """Speed and memory beside cvxpylayers, Clarabel, GTSAM and pycolmap, in one run."""
 
+import shutil
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator
@@ -14,10 +15,12 @@ from benchmarks.speed.harness import Measurement, isolated, use_cpu_time
 from benchmarks.tables import Table
 
 PARTS = (
-    *("step", "training", "matching", "small", "conic", "batch", "gtsam"),
+    *("step", "clips", "training", "matching", "small", "conic", "batch", "gtsam"),
     *("curves", "large", "laps", "ceres", "run", "long", "corpus"),
 )
 TURNS = 3
+WHOLE_RUNS = {"kitti_06": 0.0182, "fox": 0.01, "freiburg1_xyz": 0.0108, "kitti_04_long": 0.38}
+"""The largest ATE with which a run's speed counts."""
 Job = tuple[Any, ...]  # a label, "module.function", and its arguments
 Row = tuple[str, str, str]  # the work, the target, and what was measured
 
@@ -40,8 +43,10 @@ class Bench:
         self.log.add(label, f"{result.seconds:.4g}", f"{result.peak_gib:.2f}", result.note)
         return result
 
-    def ratio(self, slow: Job, fast: Job, source: Path | None = None) -> tuple[str, Measurement]:
-        """How many times as long the one takes as the other, and the other's last measurement.
+    def ratio(
+        self, slow: Job, fast: Job, source: Path | None = None
+    ) -> tuple[str, Measurement, Measurement]:
+        """How many times as long the one takes as the other, and the last of the fast and the slow.
 
         The machine's speed drifts, so the two take turns and the median ratio counts.
 
@@ -50,7 +55,11 @@ class Bench:
         """
         turns = [(self.measure(*slow, source=source), self.measure(*fast)) for _ in range(TURNS)]
         ratios = sorted(first.seconds / second.seconds for first, second in turns)
-        return f"{ratios[TURNS // 2]:.3g}× ({ratios[0]:.3g} to {ratios[-1]:.3g})", turns[-1][1]
+        return (
+            f"{ratios[TURNS // 2]:.3g}× ({ratios[0]:.3g} to {ratios[-1]:.3g})",
+            turns[-1][1],
+            turns[-1][0],
+        )
 
     def curve(self, name: str, work: str, sizes: list[int], *rest: Any) -> dict[int, Measurement]:
         results = {n: self.measure(f"{name}, {n} frames", work, n, *rest, limit=600) for n in sizes}
@@ -59,23 +68,34 @@ class Bench:
 
     def step(self) -> Iterator[Row]:
         file = self.scratch / "clips.pt"
-        clips = isolated("step.prepare", self.data / "hololens", file).note
-        for kind, target, factor in (
-            ("relative", "25 waits, 2,500 launches", "3×"),
-            ("inverse", "60 waits, 10,000 launches", "8×"),
-        ):
-            work, name = ("step.step", file, kind, self.device), f"a step with {kind} depth"
-            title = f"Without the network, {name}, on 4 clips of 6 frames of {clips}"
+        for matches in "the default", "SIFT's":
+            clips = isolated("step.prepare", self.data / "hololens", file, matches == "SIFT's").note
+            for kind, target in ("relative", "12 waits, 2,000 launches"), ("inverse", "31 waits"):
+                work, name = ("step.step", file, kind, self.device), f"a step with {kind} depth"
+                title = f"Without the network, {name}, on 4 clips of 6 frames of {clips}"
+                yield f"{title}, {matches} matches", target, self.measure(name, *work).note
+                if self.baseline is not None:
+                    theirs = self.measure(f"{name}, baseline", *work, source=self.baseline)
+                    yield "The same in the baseline", "", theirs.note
+
+    def clips(self) -> Iterator[Row]:
+        file = self.scratch / "twenty.pt"
+        name = isolated("clips.prepare", self.data / "hololens", file).note
+        for given, adjust in (True, False), (False, False), (True, True):
+            how = ("with depth" if given else "without depth") + ", adjusted" * adjust
+            title = f"20 clips of 8 frames of {name} from images to poses, {how}"
+            target, work = "3×" * (given and not adjust), ("clips.solve", file, given, adjust)
             if self.baseline is None:
-                yield title, target, self.measure(name, *work).note
+                ours = self.measure(how, *work, self.device)
+                yield title, "", f"{ours.seconds:.2f} s; {ours.note}"
                 continue
-            ratio, ours = self.ratio((f"{name}, baseline", *work), (name, *work), self.baseline)
-            yield title, target, ours.note
-            yield "The same, beside the baseline", factor, f"{ratio} faster"
+            jobs = ((label, *work, self.device) for label in (f"{how}, baseline", how))
+            ratio, ours, theirs = self.ratio(next(jobs), next(jobs), self.baseline)
+            yield title, target, f"{ratio} faster; {ours.note}, against {theirs.note}"
 
     def small(self) -> Iterator[Row]:
         ours = "lowrank, 20 frames", "layer.solve", 20, "free", "lowrank", True, self.device
-        ratio, _ = self.ratio(("plain cvxpylayer, 20 frames", "cvxpylayer.solve", 20), ours)
+        ratio, *_ = self.ratio(("plain cvxpylayer, 20 frames", "cvxpylayer.solve", 20), ours)
         yield "20 frames, forward and backward, beside a plain cvxpylayer", "80×", f"{ratio} faster"
 
     def conic(self) -> Iterator[Row]:
@@ -122,7 +142,7 @@ class Bench:
     def gtsam(self) -> Iterator[Row]:
         work = "10,000 frames, forward and certificate, beside GTSAM's Levenberg-Marquardt"
         ours = "lowrank, fixed", "layer.solve", 10_000, "fixed", "lowrank", False, self.device
-        ratio, _ = self.ratio(ours, ("GTSAM", "pose_graph.levenberg_marquardt", 10_000))
+        ratio, *_ = self.ratio(ours, ("GTSAM", "pose_graph.levenberg_marquardt", 10_000))
         yield work, "1.3×", f"{ratio} its time"
 
     def curves(self) -> Iterator[Row]:
@@ -155,21 +175,33 @@ class Bench:
             yield f"From images to poses by `{name}`", "", f"{found.seconds:.2f} s; {found.note}"
 
     def run(self) -> Iterator[Row]:
-        for name in "kitti_06", "fox", "freiburg1_xyz":
-            work = f"`simsync run --depth none` on {name}, whole process, beside pycolmap"
-            target = "6×" if name == "fox" else "6×, 1.1× its ATE"  # fox's reference is COLMAP's
+        assets = self.scratch / "assets"
+        isolated("whole_runs.save_default_network", assets)
+        for name, most in WHOLE_RUNS.items():
+            work = f"`simsync run --dense none` on {name}, whole process, beside pycolmap"
+            target = f"8×, ATE {most}"
             if not (source := self.data / name).is_dir():
                 yield work, target, f"skipped: {source} is absent"
                 continue
-            outs = self.scratch / name, self.scratch / f"colmap-{name}"
-            arguments = source, outs[0], self.device, "--depth", "none"
-            job = f"simsync run, {name}", "whole_runs.simsync", *arguments
-            turns = sorted(self.measure(*job).seconds for _ in range(TURNS))
-            inputs = Run(name, "", 0).images(self.data), whole_runs.pinhole(source), outs[1]
-            peer = self.measure(f"pycolmap, {name}", "whole_runs.colmap", *inputs, limit=3600)
-            errors = " against ".join(f"{whole_runs.error(source, out):.4f}" for out in outs)
-            most, median, least = (peer.seconds / turns[n] for n in (0, TURNS // 2, -1))
-            yield work, target, f"{median:.1f}× ({least:.1f} to {most:.1f}) faster, ATE {errors}"
+            images, pinhole = Run(name, "", 0).images(self.data), whole_runs.pinhole(source)
+            out, peers = self.scratch / name, self.scratch / f"colmap-{name}"
+            job = "whole_runs.colmap", images, pinhole, peers
+            peer = self.measure(f"pycolmap, {name}", *job, limit=3600)
+            # Away from the recording's own depth, which a default run would take.
+            alone = shutil.copytree(images, self.scratch / f"{name}-alone" / "photos")
+            plain = "whole_runs.simsync", source, out, self.device, "--depth=none"
+            default = "whole_runs.by_default", alone, out, self.device, pinhole, assets
+            for how, ours, turns in (
+                ("`--depth none`", plain, TURNS),
+                ("default network", default, 1),
+            ):
+                found = sorted(self.measure(f"{how}, {name}", *ours).seconds for _ in range(turns))
+                high, median, low = (peer.seconds / found[n] for n in (0, turns // 2, -1))
+                ratio = f"{median:.1f}×" + f" ({low:.1f} to {high:.1f})" * (turns > 1)
+                errors = " against ".join(
+                    f"{whole_runs.error(source, o):.4f}" for o in (out, peers)
+                )
+                yield f"{work}; {how}", target, f"{ratio} faster, ATE {errors}"
 
     def corpus(self) -> Iterator[Row]:
         yield from corpus.beside_a_loop(self.scratch / "videos", self.device)
@@ -204,7 +236,7 @@ def main() -> None:
     parser = new_parser("speed", __doc__)
     parser.add_argument("--device", default="cpu", help="of our own work; the peers use the CPU")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--baseline", type=Path, help="a checkout to time the training step beside")
+    parser.add_argument("--baseline", type=Path, help="a checkout for parts step and clips")
     parser.add_argument("--cpu-time", action="store_true", help="of one thread, not wall time")
     args = parser.parse_args()
     if args.baseline is not None and not (args.baseline / "simsync_torch").is_dir():
@@ -220,6 +252,7 @@ def main() -> None:
         bench = Bench(args.device, args.data, Path(scratch), args.baseline)
         for part in args.only:
             for row in getattr(bench, part)():
+                print(*row, sep=" | ", flush=True)
                 ratios.add(*row)
     publish(args.out / "speed.md", ratios, bench.log)
     if bench.plotted:

@@ -8,32 +8,20 @@ import torch
 from torch.nn.functional import interpolate
 
 import simsync_torch as ss
+from benchmarks.speed.clips import read_clips
 from benchmarks.speed.counting import count
 from benchmarks.speed.harness import Measurement, median_seconds
 
 CLIPS, FRAMES = 4, 6
 
 
-def prepare(recording: Path, file: Path) -> Measurement:
+def prepare(recording: Path, file: Path, sift: bool = False) -> Measurement:
     """Save matched clips, with depth that is bent by up to 10% as a network's is."""
-    from simsync_torch.datasets.opening import open_recording
-    from simsync_torch.synthetic.room import render_room
-
-    if recording.is_dir():
-        source, frames = open_recording(recording), range(CLIPS * FRAMES)
-        images = torch.stack([torch.tensor(source.image(n)).permute(2, 0, 1) for n in frames])
-        depth = torch.stack([torch.as_tensor(source.depth(n)).float() for n in frames])
-        poses = torch.as_tensor(source.reference_poses())[frames].float()
-        camera = source.frames[0].camera
-        assert camera is not None
-        intrinsics, note = torch.from_numpy(camera.matrix).float(), recording.name
-    else:
-        room, note = render_room(CLIPS * FRAMES, size=(360, 540)), "a rendered room"
-        images, depth, poses, intrinsics = room.images, room.depth, room.poses, room.intrinsics
-    images, depth, poses = (x.unflatten(0, (CLIPS, FRAMES)) for x in (images, depth, poses))
+    images, intrinsics, depth, poses, note = read_clips(recording, CLIPS, FRAMES)
     bend = 0.9 + 0.2 * torch.rand(CLIPS, FRAMES, 3, 4, generator=torch.Generator().manual_seed(0))
     depth = depth * interpolate(bend, depth.shape[-2:], mode="bicubic")
-    torch.save([images, intrinsics, depth, poses, *vars(ss.SimSync().match(images)).values()], file)
+    matches = ss.SimSync(matcher=ss.matching.FrameMatcher() if sift else None).match(images)
+    torch.save([images, intrinsics, depth, poses, *vars(matches).values()], file)
     return Measurement(float("nan"), note)
 
 

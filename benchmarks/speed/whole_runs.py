@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import os
 from pathlib import Path
 
 from benchmarks.speed.harness import Measurement
@@ -20,6 +21,23 @@ def simsync(source: Path, out: Path, device: str, *flags: str) -> Measurement:
     verdict = "certified" if report["certificate"]["certified"] else "NOT certified"
     stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in report["seconds"].items())
     return Measurement(sum(report["seconds"].values()), f"{solved} frames, {verdict}; {stages}")
+
+
+def by_default(
+    images: Path, out: Path, device: str, pinhole: list[float], assets: Path
+) -> Measurement:
+    """With no `--depth`, and the default network in `assets`."""
+    os.environ.update(HF_ASSETS_CACHE=str(assets), HF_HUB_OFFLINE="1")
+    return simsync(images, out, device, "--intrinsics", ",".join(map(str, pinhole)))
+
+
+def save_default_network(assets: Path) -> Measurement:
+    """Its architecture with random weights, where a download would leave it."""
+    from benchmarks.default_network import save_architecture
+    from simsync_torch.depth.hub import DEFAULT_MODEL
+
+    save_architecture(assets / "simsync_torch" / DEFAULT_MODEL.replace("/", "--"))
+    return Measurement(float("nan"))
 
 
 def colmap(images: Path, pinhole: list[float], out: Path) -> Measurement:
