@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from scipy.sparse import bsr_array
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -115,6 +116,9 @@ class SchurEquations:
 
         def multiply(step: Tensor) -> Tensor:
             own = (self._own @ step.view(*shape, 1)).view(shape)
+            if step.is_cpu:
+                there, back = self._sparse_coupling
+                return own.flatten() - torch.from_numpy(back @ (there @ step.numpy()))
             return (own - self._to_frames(self._to_points(step.view(shape)))).flatten()
 
         def precondition(right: Tensor) -> Tensor:
@@ -136,6 +140,16 @@ class SchurEquations:
     @cached_property
     def _inverse(self) -> Inverse:
         return self.invert(self._system, _STEP_TOLERANCE)
+
+    @cached_property
+    def _sparse_coupling(self) -> tuple[bsr_array, bsr_array]:
+        """Y and Yᵀ, whose products take a CPU half the time of gathering and scattering."""
+        point, frame = self._tracks.point.numpy(), self._tracks.frame.numpy()
+        order, count = point.argsort(kind="stable"), self._whitening.shape[2]
+        blocks = self._coupling.permute(2, 0, 1).contiguous().numpy()[order]
+        starts = np.r_[0, np.bincount(point, minlength=count).cumsum()]
+        there = bsr_array((blocks, frame[order], starts), (3 * count, self._own.shape[:2].numel()))
+        return there, there.T
 
     def _to_points(self, step: Tensor) -> Tensor:
         """[3, T] Y x, for x [F, d]."""
