@@ -16,7 +16,7 @@ from benchmarks.tables import Table
 
 PARTS = (
     *("step", "clips", "training", "matching", "small", "conic", "batch", "gtsam"),
-    *("curves", "large", "laps", "ceres", "run", "long", "corpus"),
+    *("curves", "large", "laps", "ceres", "run", "long", "corpus", "growth"),
 )
 TURNS = 3
 WHOLE_RUNS = {"kitti_06": 0.0182, "fox": 0.01, "freiburg1_xyz": 0.0108, "kitti_04_long": 0.38}
@@ -205,6 +205,8 @@ class Bench:
 
     def corpus(self) -> Iterator[Row]:
         yield from corpus.beside_a_loop(self.scratch / "videos", self.device)
+
+    def growth(self) -> Iterator[Row]:
         yield from corpus.growth(self.scratch / "tiny", self.device)
 
     def long(self) -> Iterator[Row]:

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+from benchmarks.speed.harness import counts_cpu_time
 from simsync_torch.synthetic.files import write_room_video
 
 SIMSYNC = sys.executable, "-m", "simsync_torch"
@@ -21,7 +22,7 @@ Row = tuple[str, str, str]
 
 
 def beside_a_loop(scratch: Path, device: str, count: int = 40) -> Iterator[Row]:
-    """Whole commands, by wall time and by CPU time. Each run of the loop has all the cores."""
+    """Whole commands, by wall time and by CPU time. Without `--cpu-time` the loop has all cores."""
     scratch.mkdir()
     videos = [scratch / f"walk{seed}.mp4" for seed in range(count)]
     for seed, video in enumerate(videos):
@@ -103,4 +104,5 @@ def _clocks() -> np.ndarray:
 def _call(*arguments: object) -> None:
     # A limit on threads would hold back the loop more, since a batch divides the cores anyway.
     unlimited = {name: value for name, value in os.environ.items() if "_THREADS" not in name}
-    subprocess.run([*SIMSYNC, *map(str, arguments)], check=True, capture_output=True, env=unlimited)
+    allowed = os.environ if counts_cpu_time() else unlimited
+    subprocess.run([*SIMSYNC, *map(str, arguments)], check=True, capture_output=True, env=allowed)

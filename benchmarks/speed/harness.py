@@ -54,7 +54,7 @@ def isolated(
         return Measurement(float("nan"), "failed")
     finally:
         process.join()
-    if _CPU_TIME in os.environ:
+    if counts_cpu_time():
         return measurement
     return replace(measurement, process_seconds=time.perf_counter() - start)
 
@@ -69,8 +69,12 @@ def _report(sender: Connection, work: str, arguments: tuple[Any, ...], source: P
     sender.send(replace(measurement, peak_gib=peak_gib, process_seconds=time.process_time()))
 
 
+def counts_cpu_time() -> bool:
+    return _CPU_TIME in os.environ
+
+
 def clock() -> float:
-    return time.process_time() if _CPU_TIME in os.environ else time.perf_counter()
+    return time.process_time() if counts_cpu_time() else time.perf_counter()
 
 
 def median_seconds(work: Callable[[], object], device: str = "cpu", budget: float = 2.0) -> float:
