@@ -152,6 +152,7 @@ def _beside_weak_loops(matches: dict[Pair, Indices], frames: Sequence[Followed])
         (i, j), count = left[0], len(left)
         left = [(a, b) for a, b in left if max(abs(a - i), abs(b - j)) > (j - i) / 4]
         if count - len(left) < len(_BESIDE) ** 2:
+            i, j = max(i, _BESIDE[-1]), min(j, len(frames) - 1 - _BESIDE[-1])
             pairs |= {(i + a, j + b) for a in _BESIDE for b in _BESIDE}
     usable = {i for i, frame in enumerate(frames) if len(frame.tracked)}
     return sorted(pair for pair in pairs - matches.keys() if usable >= set(pair))
