@@ -8,12 +8,14 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import torch
+from numpy.typing import NDArray
 
 from benchmarks.colmap import global_poses
 from benchmarks.command import explaining_errors, new_parser, publish
 from benchmarks.recordings import RUNS, Run
 from benchmarks.tables import Table
-from simsync_torch import reconstruct
+from simsync_torch import metrics, reconstruct
 from simsync_torch.datasets.opening import open_recording
 from simsync_torch.export.folder import REPORT, TRAJECTORY
 from simsync_torch.io.formats.report import write_report
@@ -38,16 +40,21 @@ def measure(run: Run, data: Path, out: Path, adjust: bool) -> list[object]:
     if not result.solved.any():
         return [solved, "-", "-", run.target, "-", "-", "-", seconds]
 
+    verdict = "certified" if result.certificate.certified else "NOT certified"
+    verdict += f", {'trusted' if result.quality.trusted else 'NOT trusted'}"
+    if not run.truth(data).exists():
+        error = _from_positions(run, data, result.poses.numpy(), result.solved.numpy())
+        return [solved, verdict, error, "-" if error == "-" else run.target, *"---", seconds]
+
     evaluation = evaluate(out / "result", run.truth(data))
     write_evaluation(evaluation, out / "result")
     scores, compared = evaluation.scores[TRAJECTORY], evaluation.comparisons[TRAJECTORY]
     ours = result.poses[result.solved][compared.frames, :3, 3].numpy()
     size = np.sqrt(ours.var(0).sum() / compared.true_poses[:, :3, 3].var(0).sum())
     focal = result.intrinsics[result.solved][0, 0, 0].item() / _pinhole(run, data)[0]
-    verdict = "certified" if result.certificate.certified else "NOT certified"
     return [
         solved,
-        f"{verdict}, {'trusted' if result.quality.trusted else 'NOT trusted'}",
+        verdict,
         scores.ate,
         f"{run.target:g}{'' if scores.ate <= run.target else ' MISSED'}",
         scores.mean_rotation_error_deg,
@@ -68,10 +75,25 @@ def measure_colmap(run: Run, data: Path, out: Path) -> list[object]:
     if len(found) < 3:
         return [len(found), "-", seconds]
     matrices = np.array([poses[Path(frame.name).name] for frame in found])
+    if not run.truth(data).exists():
+        whole, solved = np.zeros((len(frames), 4, 4)), np.array([f in found for f in frames])
+        whole[solved] = matrices
+        return [len(found), _from_positions(run, data, whole, solved), seconds]
     write_trajectory(out / TRAJECTORY, [frame.timestamp for frame in found], matrices)
     listed = [{"name": frame.name, "index": frame.index, "solved": True} for frame in found]
     write_report(out / REPORT, {"frames": listed, "input_frames": len(frames)})
     return [len(found), evaluate(out, run.truth(data)).scores[TRAJECTORY].ate, seconds]
+
+
+def _from_positions(
+    run: Run, data: Path, poses: NDArray[np.floating], solved: NDArray[np.bool_]
+) -> float | str:
+    """The ATE against a recording's `positions.txt`, such as a drone's GPS, if it has that."""
+    if not (path := data / run.recording / "positions.txt").exists():
+        return "-"
+    truth = np.tile(np.eye(4), (len(poses), 1, 1))
+    truth[:, :3, 3] = np.loadtxt(path)
+    return float(metrics.ate(*(torch.from_numpy(x[solved]).double() for x in (poses, truth))))
 
 
 def _pinhole(run: Run, data: Path) -> list[float]:

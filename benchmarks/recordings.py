@@ -1,5 +1,6 @@
 """The real recordings, each with what a run is given and the error that it must stay within."""
 
+import math
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
@@ -64,4 +65,8 @@ RUNS = {
     "hololens": Run("hololens", "sensor depth", 0.0400, None),
     "notexture": Run("freiburg3_notexture", "sensor depth", 0.0065, None),
     "cabinet": Run("freiburg3_cabinet", "sensor depth", 0.0365, None),
+    "long": Run("kitti_04_long", "no depth", 0.38),
+    "loop": Run("kitti_00_loop", "no depth", 5.0),
+    "office": Run("office_loop", "images alone", math.inf, calibrated=False),
+    "brighton": Run("brighton", "images alone", 1.0, calibrated=False, video=False),
 }

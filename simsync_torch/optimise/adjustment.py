@@ -11,7 +11,7 @@ from simsync_torch.geometry.lifting import has_depth
 from simsync_torch.geometry.segments import segment_median, segment_size, segment_sum
 from simsync_torch.optimise.agreement import agreeing
 from simsync_torch.optimise.bundle import Bundle, triangulate
-from simsync_torch.optimise.camera import ALWAYS_ESTIMATED, FREEDOMS, LENS, PARAMETERS
+from simsync_torch.optimise.camera import ALWAYS_ESTIMATED, ASPECT, FREEDOMS, LENS, PARAMETERS
 from simsync_torch.optimise.factors import DepthPrior, Projection, Reprojection
 from simsync_torch.optimise.implicit import differentiable_minimum
 from simsync_torch.optimise.levenberg_marquardt import Termination, minimise
@@ -149,7 +149,7 @@ class Adjustment:
     def freeing(self, chosen: Tensor) -> "Adjustment":
         """With these [B, len(FREEDOMS)] too. What one clip frees, the others hold at 0."""
         freed, frames = self.freed | chosen, self.frames
-        freed[:, LENS] |= freed[:, FREEDOMS.index("aspect")]  # A squeeze changes the focal length.
+        freed[:, LENS] |= freed[:, ASPECT]  # A squeeze changes the focal length.
         wanted = {name for name, some in zip(FREEDOMS, freed.any(0).tolist(), strict=True) if some}
         added = {
             name: frames.centres.new_zeros(len(self.active), each.size)
@@ -170,7 +170,7 @@ class Adjustment:
 
     def explained(self) -> Tensor:
         """[B, E, K] the matches that the cameras explain, by a standard that all results share."""
-        return self._agreeing(JUDGING_TOLERANCE * self.diagonal)
+        return self.agreeing(JUDGING_TOLERANCE * self.diagonal)
 
     def tracks(self) -> tuple[Tracks, Points]:
         """All tracks of the links, and a first guess of their points."""
@@ -258,7 +258,7 @@ class Adjustment:
         errors = now.errors(tracks, points)
         now = now.with_noise(tracks, errors)
         now = now.with_depth(tracks, errors.inverse_depth * now.fitting(tracks, errors))
-        return replace(now, links=now._agreeing(slack * now.tolerance))
+        return replace(now, links=now.agreeing(slack * now.tolerance))
 
     def polished(self, termination: Termination) -> tuple["Adjustment", Tensor]:
         """The minimum on the inliers, with its derivative, and every track's depth.
@@ -291,6 +291,9 @@ class Adjustment:
 
     def where(self, keep: Tensor, other: "Adjustment") -> "Adjustment":
         """This in the clips marked in `keep` [B], and `other` in the rest."""
+        if keep.all() or not keep.any():
+            return self if keep.all() else other
+        widened = self.freeing(other.freed).frames
         keypoints, frames = (
             keep[self.observed.items],
             keep.repeat_interleave(self.observed.shape[1]),
@@ -301,7 +304,7 @@ class Adjustment:
             self.unit.where(keep, other.unit),
             self.focal.where(frames[:, None], other.focal),
             self.active.where(frames, other.active),
-            self.frames.where(keep, other.frames),
+            widened.where(keep, other.frames),
             self.inverse_depth.where(keypoints, other.inverse_depth),
             self.links.where(keep[:, None, None], other.links),
             self.noise.where(keep, other.noise),
@@ -309,7 +312,8 @@ class Adjustment:
             self.freed.where(keep[:, None], other.freed),
         )
 
-    def _agreeing(self, tolerance: Tensor) -> Tensor:
+    def agreeing(self, tolerance: Tensor) -> Tensor:
+        """[B, E, K] the matches within [B] pixels."""
         return agreeing(self.pinhole, self.frames, self.active, self.inverse_depth, tolerance)
 
     def _rescaled(self, tracks: Tracks, points: Points) -> "Adjustment":

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from simsync_torch.geometry.segments import segment_rank, segment_size, segment_sum
 from simsync_torch.optimise.adjustment import Adjustment
-from simsync_torch.optimise.camera import FREEDOMS, LENS, PARAMETERS
+from simsync_torch.optimise.camera import ASPECT, FREEDOMS, LENS, PARAMETERS
 from simsync_torch.optimise.gauge import path_radius, without_similarity
 from simsync_torch.optimise.levenberg_marquardt import Damping
 from simsync_torch.optimise.state import Points
@@ -40,14 +40,14 @@ class Scores:
     gain: Tensor
     shift: Tensor
 
-    def best(self) -> Tensor:
-        """[B, len(FREEDOMS)] marks the one that each clip asks for most, if any.
+    def candidates(self) -> Tensor:
+        """[B, len(FREEDOMS)] marks those that gain at least half as much as a clip's best.
 
-        Freedoms pass for each other. Of two that gain alike, the one that keeps the path wins.
+        The lens need only gain: one step sees little of a focal length that is far off.
         """
-        asked = (self.gain > 0) & ((self.shift > LEAST_SHIFT) | (self.gain > ANY_MISFIT))
-        merit = (self.gain - self.shift).where(asked, -torch.inf)
-        return asked & (merit == merit.amax(1, keepdim=True))
+        gain = self.gain * ((self.shift > LEAST_SHIFT) | (self.gain > ANY_MISFIT))
+        is_lens = torch.arange(len(FREEDOMS), device=gain.device) == LENS
+        return (gain > 0) & ((2 * gain >= gain.amax(1, keepdim=True)) | is_lens)
 
 
 @torch.no_grad()
@@ -59,6 +59,7 @@ def score_freedoms(fit: Adjustment) -> Scores:
     is_lens = torch.arange(len(FREEDOMS), device=kept.device) == LENS
     lens = _scores(fit, tracks, points, ~fit.freed & is_lens, "one solve")
     others = _scores(fit, some, points.take(kept), ~fit.freed & ~is_lens, "rough solve")
+    others.gain[:, ASPECT] -= lens.gain[:, LENS].relu()  # It frees the lens too.
     return Scores(lens.gain + others.gain, lens.shift + others.shift)
 
 

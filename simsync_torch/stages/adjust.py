@@ -13,6 +13,7 @@ from torch import Tensor
 from simsync_torch.geometry.segments import segment_median, segment_size, segment_sum
 from simsync_torch.optimise.adjustment import Adjustment
 from simsync_torch.optimise.agreement import weakest_cut
+from simsync_torch.optimise.camera import FREEDOMS
 from simsync_torch.optimise.levenberg_marquardt import Termination
 from simsync_torch.optimise.noise import CAUCHY_WIDTH
 from simsync_torch.optimise.score_test import score_freedoms
@@ -26,7 +27,7 @@ ROUNDS = (Termination(12, 1e-2), 6.0, True), (Termination(12, 3e-3), 2.0, False)
 """For each start: when a round stops, within how many tolerances it then admits matches, and if
 it starts from afar. At first a loop is far off, and the noise is the start's error."""
 
-FREED_ROUND = Termination(12, 1e-2), 3.0, True
+FREED_ROUND = Termination(24, 1e-2), 3.0, True
 
 RELINK, LAST_ROUND = (Termination(1), 1.0), Termination(20, 3e-4)
 """The best start alone is linked within one tolerance, and then minimised to the end."""
@@ -137,9 +138,14 @@ def _converged(adjustment: Adjustment) -> Adjustment:
 
 
 def _with_freer_camera(found: Adjustment) -> Adjustment:
-    """Add one freedom at a time, since each passes for the others in part."""
-    while found.links.any() and (chosen := score_freedoms(found).best()).any():
-        found = found.freeing(chosen).round(*FREED_ROUND).where(chosen.any(1), found)
+    """Add one freedom at a time. They pass for each other, so all likely ones are tried."""
+    while found.links.any() and (candidates := score_freedoms(found).candidates()).any():
+        start, most = found, torch.full_like(found.unit, -1)
+        for chosen in candidates * torch.eye(len(FREEDOMS)).to(candidates)[:, None]:
+            if chosen.any():
+                other = start.freeing(chosen).round(*FREED_ROUND)
+                close = other.agreeing(start.noise.pixels).sum((1, 2)).where(chosen.any(1), -1)
+                found, most = other.where(close > most, found), most.maximum(close)
     return found
 
 
