@@ -119,7 +119,7 @@ def link_video(
     matches = _by_pair(near, range(len(frames)))
     for (i, j), own in closures.items():
         # One edge holds both kinds, which gives their depths one unit.
-        described = own[own[:, 0] >= 0] + [len(tracked[i]), len(tracked[j])]
+        described = own[own[:, 0] >= 0] + np.array([len(tracked[i]), len(tracked[j])])
         followed = matches.get((i, j), own[:0])
         room = max(USUAL_MATCHES // 2, USUAL_MATCHES - len(followed))
         matches[i, j] = np.concatenate([described[:room], followed])[:USUAL_MATCHES]

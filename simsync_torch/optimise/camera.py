@@ -34,7 +34,7 @@ PARAMETERS = {
 }
 
 FREEDOMS = tuple(dict.fromkeys(each.freedom for each in PARAMETERS.values()))
-LENS, ASPECT = FREEDOMS.index("lens"), FREEDOMS.index("aspect")
+ZOOM, LENS, ASPECT = map(FREEDOMS.index, ("zoom", "lens", "aspect"))
 
 ALWAYS_ESTIMATED = "focal", "k1", "centre"
 """In a camera that was not stated."""

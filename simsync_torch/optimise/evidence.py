@@ -8,7 +8,7 @@ from torch import Tensor
 from simsync_torch.geometry.segments import segment_median, segment_size, segment_sum
 from simsync_torch.optimise.adjustment import Adjustment
 from simsync_torch.optimise.agreement import weakest_cut
-from simsync_torch.optimise.camera import FREEDOMS
+from simsync_torch.optimise.camera import ZOOM
 from simsync_torch.optimise.covariance import Sensitivity, sensitivity
 from simsync_torch.optimise.levenberg_marquardt import Termination
 from simsync_torch.optimise.state import Frames, Points
@@ -103,7 +103,7 @@ def gather_evidence(scene: Scene) -> Evidence | None:
         (segment_size(tracks.item[given], batch) > 0) & (scene.kind is not None),
         *_path_shape(fit),
         _thickness(tracks, fit.frames, points, batch),
-        fit.freed[:, FREEDOMS.index("zoom")],
+        fit.freed[:, ZOOM],
         sensitivity(fit, tracks, points),
     )
 
@@ -127,7 +127,7 @@ def _area(observed: Observations, cells: Tensor, matches: Tensor) -> Tensor:
     return (segment_sum(used, cells, batch * frames * _CELLS**2).view(batch, -1) > 0).sum(1)
 
 
-def _path_shape(fit: Adjustment) -> tuple[Tensor, ...]:
+def _path_shape(fit: Adjustment) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     shape, cameras = fit.observed.shape, fit.frames
     shares = fit.active.view(*shape, 1).double()
     shares = shares / shares.sum(1, keepdim=True).clamp_min(1)
@@ -137,7 +137,7 @@ def _path_shape(fit: Adjustment) -> tuple[Tensor, ...]:
     extents = torch.linalg.eigvalsh(((shares * centres).mT @ centres).nan_to_num()).clamp_min(0)
     turn = (shares * rotations.square()).sum((1, 2)) / 2
     advance = (shares * (centres @ axis.mT).square()).sum((1, 2))
-    return tuple(x.sqrt() for x in (extents.sum(-1), extents[:, :2].sum(-1), advance, turn))
+    return extents.sum(-1).sqrt(), extents[:, :2].sum(-1).sqrt(), advance.sqrt(), turn.sqrt()
 
 
 def _thickness(tracks: Tracks, frames: Frames, points: Points, batch: int) -> Tensor:

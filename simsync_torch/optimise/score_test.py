@@ -7,7 +7,7 @@ from torch import Tensor
 
 from simsync_torch.geometry.segments import segment_rank, segment_size, segment_sum
 from simsync_torch.optimise.adjustment import Adjustment
-from simsync_torch.optimise.camera import ASPECT, FREEDOMS, LENS, PARAMETERS
+from simsync_torch.optimise.camera import ASPECT, FREEDOMS, LENS, PARAMETERS, ZOOM
 from simsync_torch.optimise.gauge import path_radius, without_similarity
 from simsync_torch.optimise.levenberg_marquardt import Damping
 from simsync_torch.optimise.state import Points
@@ -28,6 +28,10 @@ LEAST_SHIFT = 0.004
 """Of the path's radius. A slight gain that moves the cameras less is not worth its time."""
 
 
+ZOOM_SHIFT = 0.04
+"""Of the same radius. A zoom that might move the cameras this far is worth a try."""
+
+
 @dataclass(frozen=True)
 class Scores:
     """[B, len(FREEDOMS)] each, and 0 for what is free already.
@@ -43,11 +47,14 @@ class Scores:
     def candidates(self) -> Tensor:
         """[B, len(FREEDOMS)] marks those that gain at least half as much as a clip's best.
 
-        The lens need only gain: one step sees little of a focal length that is far off.
+        One step sees little of a focal length that is far off, since the poses have absorbed it.
+        So the lens need only gain, and a zoom is tried whenever the camera seems to vary.
         """
         gain = self.gain * ((self.shift > LEAST_SHIFT) | (self.gain > ANY_MISFIT))
-        is_lens = torch.arange(len(FREEDOMS), device=gain.device) == LENS
-        return (gain > 0) & ((2 * gain >= gain.amax(1, keepdim=True)) | is_lens)
+        likely = (gain > 0) & (2 * gain >= gain.amax(1, keepdim=True))
+        likely[:, LENS] = gain[:, LENS] > 0
+        likely[:, ZOOM] |= likely[:, :LENS].any(1) & (self.shift[:, ZOOM] > ZOOM_SHIFT)
+        return likely
 
 
 @torch.no_grad()

@@ -8,6 +8,7 @@ from simsync_torch.scene.scene import Scene
 
 LEAST_FOCAL_LENGTH = 0.1  # of the longer side: a field of view of 157°
 MOST_UNIT_RATIO = 10.0  # From frame to frame, a metric network may err severalfold, but no more.
+FAR_OFF = 0.2  # of `off_centre`. Only a crop has more.
 
 
 def short_focal_length(intrinsics: Tensor, image_size: Tensor) -> Tensor:

@@ -20,6 +20,7 @@ from simsync_torch.optimise.score_test import score_freedoms
 from simsync_torch.progress import Progress, silent
 from simsync_torch.robust.filter import Selection
 from simsync_torch.robust.weighting import depth_weights
+from simsync_torch.scene.plausibility import FAR_OFF, off_centre
 from simsync_torch.scene.scene import Scene
 from simsync_torch.stages.stage import Stage, solve
 
@@ -139,7 +140,9 @@ def _converged(adjustment: Adjustment) -> Adjustment:
 
 def _with_freer_camera(found: Adjustment) -> Adjustment:
     """Add one freedom at a time. They pass for each other, so all likely ones are tried."""
-    while found.links.any() and (candidates := score_freedoms(found).candidates()).any():
+    # Intrinsics for another image size are a mistake to report, and no camera to fit.
+    sound = off_centre(found.observed.intrinsics, found.observed.image_size)[:, None] <= FAR_OFF
+    while found.links.any() and (candidates := score_freedoms(found).candidates() & sound).any():
         start, most = found, torch.full_like(found.unit, -1)
         for chosen in candidates * torch.eye(len(FREEDOMS)).to(candidates)[:, None]:
             if chosen.any():

@@ -49,7 +49,7 @@ REJOIN = 6.0
 """A rejected match counts again once its errors are within this many of Cauchy's widths. Those
 that the depth spoils most say the most about it."""
 
-_DAMPING = Damping(least=2e-6)  # just above what float32 loses in summing the system
+_DAMPING = Damping(start=1e-4, least=2e-6)  # just above what float32 loses in summing the system
 
 
 @dataclass(frozen=True)

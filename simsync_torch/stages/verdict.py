@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from simsync_torch.optimise.gauge import LEAST_RADIUS
+from simsync_torch.scene.plausibility import FAR_OFF
 
 # `python -m benchmarks.trust` measures what these limits let through, and what they refuse.
 MOST_REPROJECTION = 0.0015  # of the image's diagonal: 1.2 pixels at 640×480
@@ -44,7 +45,7 @@ def reasons_against(clip: dict[str, Any], lost: bool, short: bool, off: float) -
         )
     low, high = np.percentile(clip["lens_step"][:, 0], [10, 90])
     gain, change = clip["lens_gain"], max(clip["lens_shift"] / reach, low, -high)
-    lens_matters = gain > LEAST_LENS_GAIN and gain * change > MOST_LENS_EFFECT
+    lens_matters = gain > LEAST_LENS_GAIN / 2 and gain * change > MOST_LENS_EFFECT
     if lost or symptoms or not determined:  # Something is wrong, so less evidence names the lens.
         lens_matters |= gain > CLEAR_LENS_GAIN
     if lens_matters and not symptoms:
@@ -110,7 +111,7 @@ def _cause(clip: dict[str, Any], lens_matters: bool, displaced: bool, off: float
     low, (focal, k1), high = np.percentile(clip["lens_step"], [10, 50, 90], axis=0)
     if clip["measured"] and clip["depth_relief"] < 1e-3:
         return "The depth is constant, as from a dead or untrained network. Check `depth`."
-    if off > 0.2:
+    if off > FAR_OFF:
         return (
             "The principal point is far from the centre, so the intrinsics may be for another "
             "image size. Give `intrinsics` in these images' pixels."
