@@ -39,6 +39,7 @@ class Evidence:
         turn: the same of the orientations, in radians.
         thickness: the points' median distance from their best plane, as a share of their depth.
         zooms: each frame has its own focal length.
+        freedoms: how many the camera has taken.
     """
 
     size: Tensor
@@ -58,6 +59,7 @@ class Evidence:
     turn: Tensor
     thickness: Tensor
     zooms: Tensor
+    freedoms: Tensor
     sensitivity: Sensitivity
 
 
@@ -104,6 +106,7 @@ def gather_evidence(scene: Scene) -> Evidence | None:
         *_path_shape(fit),
         _thickness(tracks, fit.frames, points, batch),
         fit.freed[:, ZOOM],
+        fit.freed.sum(1),
         sensitivity(fit, tracks, points),
     )
 

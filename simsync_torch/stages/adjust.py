@@ -60,8 +60,9 @@ class Adjust:
         with torch.no_grad():
             for _ in self.progress([0], "Adjusting", 1):
                 first = Adjustment.start(scene)[0]
-                best, needed = self._best(first), FAILURE_SHARE * first.explained().sum((1, 2))
-                best = (_with_freer_camera(best) if self.frees_camera else best).round(*RELINK)
+                needed = FAILURE_SHARE * first.explained().sum((1, 2))
+                best = self._best(first := _converged(first))
+                best = (_simplest_camera(best, first) if self.frees_camera else best).round(*RELINK)
             score = best.explained().sum((1, 2))
         succeeded = (score > 0) & (score >= needed)
         # A new one, since `best` has kept observations without their gradients.
@@ -69,8 +70,8 @@ class Adjust:
             scene, replace(best, links=best.links & succeeded[:, None, None]), succeeded
         )
 
-    def _best(self, first: Adjustment) -> Adjustment:
-        best, scene = _converged(first), first.scene
+    def _best(self, best: Adjustment) -> Adjustment:
+        scene = best.scene
         unsolved = Scene(scene.observations, scene.kind, scene.lens_groups, scene.lens)
         for stages in self.starts:
             explained = best.explained()
@@ -136,6 +137,16 @@ def _converged(adjustment: Adjustment) -> Adjustment:
     for each in ROUNDS:
         adjustment = adjustment.round(*each)
     return adjustment
+
+
+def _simplest_camera(best: Adjustment, first: Adjustment) -> Adjustment:
+    """A wrong camera makes a right start look poor. But it then needs fewer freedoms."""
+    replaced, best = best is not first, _with_freer_camera(best)
+    if not (replaced and best.freed.any()):
+        return best
+    other = _with_freer_camera(first)
+    simpler = other.freed.sum(1) < best.freed.sum(1)
+    return other.where(simpler & ~_is_poor(other, other.explained()), best)
 
 
 def _with_freer_camera(found: Adjustment) -> Adjustment:

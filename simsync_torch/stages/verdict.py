@@ -17,6 +17,7 @@ WORST_FRAME = 4  # Those limit root mean squares. One frame may have this many t
 LEAST_LENS_GAIN, CLEAR_LENS_GAIN = 0.05, 0.1  # of the cost, if each frame's lens were free
 MOST_LENS_EFFECT = 0.01  # that gain, times the change of the path or of all the focal lengths
 CONTESTED = 0.85  # With less explained, a clear gain shows that outliers have pulled the poses.
+MANY_FREEDOMS = 3  # So many are evidence for none of them, and more can fit a wrong path.
 STRAIGHT = 0.05  # A path narrower than this share of its radius is a line.
 MOST_COHERENCE = 4.0  # Beyond it, uncertainty is put down to a misfit and not to weak geometry.
 
@@ -99,6 +100,8 @@ def _rms(values: Any) -> float:
 def _misfits(clip: dict[str, Any]) -> Iterator[str]:
     if not clip["reprojection_px"] <= MOST_REPROJECTION * clip["diagonal"]:
         yield f"matches reproject {clip['reprojection_px']:.1f} pixels off"
+    if clip["freedoms"] > MANY_FREEDOMS:
+        yield f"the camera had to differ from a plain one in {clip['freedoms']} ways"
     if not clip["explained"] >= LEAST_EXPLAINED:
         yield f"the poses explain only {clip['explained']:.0%} of the matches"
     elif not clip["weakest_cut"] >= LEAST_CUT:
@@ -116,7 +119,13 @@ def _cause(clip: dict[str, Any], lens_matters: bool, displaced: bool, off: float
             "The principal point is far from the centre, so the intrinsics may be for another "
             "image size. Give `intrinsics` in these images' pixels."
         )
-    if lens_matters and (high - low)[0] > max(0.04, abs(focal), abs(k1)):
+    if clip["freedoms"] >= MANY_FREEDOMS:
+        return (
+            "No ordinary camera fits them, even one that varies from frame to frame. If the lens "
+            "is a fisheye, calibrate it and give that as `intrinsics`. Else look for something "
+            f"that moves, first {_where(clip)}."
+        )
+    if clip["zooms"] or (lens_matters and (high - low)[0] > max(0.04, abs(focal), abs(k1))):
         return (
             "The focal length seems to change, as when a lens zooms. Give `intrinsics` for each "
             "frame, or choose `frames` of one zoom."

@@ -61,15 +61,24 @@ def test_bars_a_bonnet_and_the_sky_give_no_points(clip, tmp_path):
 @pytest.mark.parametrize(
     ("fault", "options", "cause"),
     [
-        (faults.zoom, {}, "zooms"),
-        (faults.fisheye, {}, "fisheye"),
-        (faults.wrong_focal_length, {"depth": "none"}, "focal length"),
+        (faults.zoom, {"adjust": False}, "zooms"),
+        (faults.fisheye, {"depth": "none"}, "fisheye"),
+        (faults.wrong_focal_length, {"depth": "none", "adjust": False}, "focal length"),
         (faults.inverse_depth, {"adjust": False}, "The depth is"),
     ],
 )
 def test_a_wrong_result_is_not_trusted_and_its_cause_is_named(clip, fault, options, cause):
     trial = run_clip(spoil(clip, fault), **options)
     assert not trial.trusted and cause in " ".join(trial.reasons)
+
+
+@pytest.mark.parametrize(
+    ("fault", "depth"),
+    [(faults.zoom, None), (faults.fisheye, None), (faults.wrong_focal_length, "none")],
+)
+def test_adjustment_mends_a_camera_that_it_has_a_model_for(clip, fault, depth):
+    trial = run_clip(spoil(clip, fault), depth=depth)
+    assert trial.trusted and trial.error < 0.01
 
 
 @pytest.mark.parametrize(
@@ -90,14 +99,14 @@ def test_a_fault_that_the_poses_absorb_is_not_trusted(data, name, frames, fault,
 
 def test_strict_makes_the_verdict_a_status_and_still_writes_everything(clip, tmp_path, capsys):
     folder, out = spoil(clip, faults.zoom).write(tmp_path / "in"), tmp_path / "out"
-    assert main(["run", str(folder), "--out", str(out), "--strict"]) == 3
+    assert main(["run", str(folder), "--out", str(out), "--no-adjust", "--strict"]) == 3
     said, report = capsys.readouterr().out, json.loads((out / "report.json").read_text())
     assert "Not trusted" in said and (out / "trajectory.txt").exists()
     assert report["certificate"]["certified"] and not report["quality"]["trusted"]
     assert report["quality"]["reasons"] and report["quality"]["median_reprojection_error_px"] > 0
     assert all(f["position_std"] > 0 and f["rotation_std_deg"] > 0 for f in report["frames"])
     with pytest.raises(ss.SimSyncError, match="zooms"):
-        ss.reconstruct(folder, strict=True)
+        ss.reconstruct(folder, adjust=False, strict=True)
 
 
 @pytest.mark.parametrize("depth", [None, "none"])

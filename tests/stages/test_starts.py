@@ -1,0 +1,76 @@
+"""Each of adjustment's other starts mends a result that is wrong without it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from benchmarks.trust import faults
+from benchmarks.trust.clips import rendered_clip
+from benchmarks.trust.trials import run_clip
+from simsync_torch import metrics
+from simsync_torch.robust import OutlierFilter
+from simsync_torch.scene.scene import Scene
+from simsync_torch.stages import plan
+from simsync_torch.stages.stage import solve
+from simsync_torch.sync.layer import SyncLayer
+from support.views import seen_from, wandering
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*not solved")
+
+
+@pytest.fixture
+def leave_out(monkeypatch):
+    def patch(first_stage):
+        starts = plan.Plan._other_starts
+        monkeypatch.setattr(
+            plan.Plan,
+            "_other_starts",
+            lambda self: [each for each in starts(self) if each[0] is not first_stage],
+        )
+
+    return patch
+
+
+def solved(seen, kind, lens_groups=None):
+    asked = SyncLayer(), OutlierFilter(), kind, None, True, lens_groups is not None
+    scene = Scene(replace(seen, weights=seen.weights.float()), kind, lens_groups)
+    return solve(scene, plan.Plan(*asked).stages())
+
+
+def test_a_frame_without_metric_depth_gets_it_from_its_matches(leave_out):
+    poses = wandering(5)
+    poses[:, :3, 3] = 0  # The images alone give no depth.
+    seen = seen_from(poses)
+    seen = replace(seen, depth=seen.depth * (seen.frames != 3))
+
+    def is_right():
+        scene = solved(seen, "metric")
+        lifted = scene.keypoints.depth[seen.frames == 3]
+        true = seen_from(poses).depth[seen.frames == 3]
+        return scene.solution.solved.all() and (lifted / true - 1).abs().median() < 0.02
+
+    assert is_right()
+    leave_out(plan.fill_holes)
+    assert not is_right()
+
+
+def test_depth_that_is_nonsense_gives_way_to_the_images(leave_out):
+    clip = faults.inverse_depth(rendered_clip(1, frames=6), np.random.default_rng(0))
+    assert run_clip(clip).error < 0.01
+    leave_out(plan.depth_from_views)
+    assert run_clip(clip).error > 0.03
+
+
+def test_a_wrong_guess_of_the_focal_length_gives_way_to_the_stated_one(leave_out, monkeypatch):
+    monkeypatch.setattr("simsync_torch.stages.guess_lens.scan_focal_length", lambda _: -2.0)
+    poses = wandering(5)
+
+    def error():
+        scene = solved(seen_from(poses), None, torch.zeros(1, 5, dtype=torch.long))
+        return metrics.ate(scene.solution.poses[0].double(), torch.from_numpy(poses))
+
+    assert error() < 0.01
+    leave_out(plan.keep_stated_lens)
+    assert not error() < 0.03
