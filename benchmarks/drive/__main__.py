@@ -136,7 +136,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, nargs="+", default=[0], help="one run for each")
     about = "train the depth with the first seed only, and the confidence with each"
     parser.add_argument("--same-depth", action="store_true", help=about)
-    parser.add_argument("--steps", type=int, default=2400, help="of learning depth")
+    parser.add_argument("--steps", type=int, default=5000, help="of learning depth")
     parser.add_argument("--confidence-steps", type=int, default=400, help="of each confidence")
     args, rows = parser.parse_args(), []
     keep_heap_warm()

@@ -31,7 +31,7 @@ from simsync_training.tune.samples import Sampler
 FORMAT_VERSION = 1
 SAVE_SECONDS = 60
 WEIGHT_DECAY = 0.01
-MOST_VARIANTS, ENCODED_IMAGES = 4, 1000
+MOST_VARIANTS, ENCODED_IMAGES = 4, 1500
 """On a CPU the encoder costs most, so each frame comes in few forms, whose features are kept."""
 
 Ending = Literal["finished", "interrupted", "diverged"]
