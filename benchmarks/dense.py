@@ -80,11 +80,14 @@ class Benchmark:
         result, solving = timed(lambda: ss.reconstruct(source, dense="none", **options))  # type: ignore[arg-type]
         scene = result._scene
         plain = solving + timed(lambda: write_outputs(scene, self.scratch / "none"))[1]
+        self.quick(name, scene, solving, plain)
+        return scene
+
+    def quick(self, name: str, scene: Reconstruction, solving: float, plain: float) -> None:
         quick, adding = timed(lambda: densify(scene, "quick"))
         whole = solving + adding + timed(lambda: write_outputs(quick, self.scratch / "quick"))[1]
         counts = len(scene.frames), len(quick.dense_frames)
         self.cost.add(name, *counts, plain, whole, f"{whole / plain - 1:.0%}")
-        return scene
 
     def case(self, case: Case) -> None:
         """A run on a copy of the images alone, scored from its files as `simsync eval` does."""
@@ -133,9 +136,11 @@ class Benchmark:
 
     def memory(self) -> None:
         """It must come first: a process knows only its highest peak."""
-        scene = ss.reconstruct(self.data / "kitti_00_loop", depth="none", dense="none")._scene
-        write_outputs(scene, self.scratch / "none")
+        source = self.data / "kitti_00_loop"
+        scene, solving = timed(lambda: ss.reconstruct(source, depth="none", dense="none")._scene)
+        plain = solving + timed(lambda: write_outputs(scene, self.scratch / "none"))[1]
         before = _peak_gib()
+        self.quick(source.name, scene, solving, plain)
         scene = densify(scene, "full")
         write_outputs(scene, self.scratch / "full", save_depth=True)
         self.notes.append(

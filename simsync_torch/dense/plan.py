@@ -15,6 +15,7 @@ WITNESSES_DEG = 1.2, 1.2, 2.5, 2.5, 5.0, 5.0, 10.0, 10.0
 LEAST_PARALLAX_DEG = 0.3  # Three pixels of an ordinary camera.
 KEY_DEG, WIDE_DEG, KEY_GAP = 4.0, 10.0, 5  # Key frames fewer frames apart need the wider angle.
 ZOOM = 0.25  # Windows still correlate when their sizes differ by this, in log.
+ZOOM_GAP = 3  # frames. At 2, a drive's maps would cost about half as much as its poses, or more.
 _CANDIDATES = 96
 
 
@@ -64,9 +65,11 @@ class Layout:
         keys = among[:1].tolist()
         for i in among[1:].tolist():
             if self.seeds[i].any():
-                visible, angle = self._compare(i, np.array(keys[-1:]))[:2]
+                visible, angle, zoom, _ = self._compare(i, np.array(keys[-1:]))
                 least = KEY_DEG if i - keys[-1] >= KEY_GAP else WIDE_DEG
-                if np.median(angle) > least or visible.mean() < 0.5:
+                # Going straight ahead has little parallax, but what is near soon leaves the view.
+                passing = i - keys[-1] >= ZOOM_GAP and np.quantile(abs(zoom), 0.9) > ZOOM
+                if np.median(angle) > least or visible.mean() < 0.5 or passing:
                     keys.append(i)
         if len(keys) < 4:  # Too few to confirm each other.
             keys = among[np.linspace(0, len(among) - 1, 4).round().astype(int)].tolist()
