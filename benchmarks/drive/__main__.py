@@ -24,8 +24,8 @@ from torch import Tensor
 
 import simsync_torch as ss
 from benchmarks.command import explaining_errors, new_parser, publish
-from benchmarks.drive.confidence import Lessons, confidence_maps, with_confidence
-from benchmarks.drive.footage import Drive, depth_maps
+from benchmarks.drive.confidence import Lessons, with_confidence
+from benchmarks.drive.footage import Drive, FromFeatures, depth_maps
 from benchmarks.drive.picture import draw
 from benchmarks.networks import map_errors
 from benchmarks.tables import Table
@@ -98,11 +98,10 @@ class Benchmark:
 
     @torch.no_grad()
     def _score(self, network: Any, features: FeatureFiles, name: str, depth: Tensor) -> Row:
-        drive = self.tests[name]
-        found = drive.solve(
-            depth, confidence_maps(network, features, drive.images, depth.shape[1:])
-        )
-        compared = found.poses, drive.poses, found.solved
+        """The poses are those of `simsync run --no-adjust --scale fixed`, for every network."""
+        options: Any = {"depth": FromFeatures(network, features), "adjust": False, "scale": "fixed"}
+        found = ss.reconstruct(self.data / name, dense="none", **options)
+        compared = found.poses, self.tests[name].poses, found.solved
         errors = torch.stack(list(map(map_errors, depth, self.truth[name]))).nanmean(0).tolist()
         return {
             "abs_rel": errors[0],

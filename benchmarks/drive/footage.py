@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 import simsync_torch as ss
 from simsync_torch.datasets.opening import open_recording
@@ -16,7 +16,7 @@ from simsync_training.tune.features import FeatureFiles
 from simsync_training.tune.labels import Frame
 
 ONE_PASS = ss.SimSync(layer=ss.SyncLayer("fixed"), depth_kind="metric")
-"""The stages of `simsync run --no-adjust --scale fixed`: the one estimator of all rows."""
+"""The stages of `simsync run --no-adjust --scale fixed`, to train through."""
 
 
 @dataclass(frozen=True)
@@ -60,3 +60,15 @@ def depth_maps(network: EncoderDepth, features: FeatureFiles, images: Tensor) ->
     """[N, h, w] of a network without a confidence."""
     maps = [network.decode(features(image[None]), image.shape[1:]) for image in images]
     return torch.cat(maps)  # type: ignore[arg-type]
+
+
+class FromFeatures(nn.Module):
+    """A network whose encoder runs only on images that it has not seen."""
+
+    def __init__(self, network: EncoderDepth, features: FeatureFiles) -> None:
+        super().__init__()
+        self.network, self.features, self.depth_kind = network, features, network.depth_kind
+
+    def forward(self, images: Tensor) -> Tensor | dict[str, Tensor]:
+        levels = self.features((255 * images).round().byte())
+        return self.network.decode(levels, (images.shape[-2], images.shape[-1]))
