@@ -8,6 +8,7 @@ from simsync_torch.robust.filter import OutlierFilter
 from simsync_torch.stages.adjust import Adjust
 from simsync_torch.stages.correct_maps import correct_maps
 from simsync_torch.stages.depth_from_views import depth_from_views
+from simsync_torch.stages.fill_holes import fill_holes
 from simsync_torch.stages.guess_lens import guess_lens, keep_stated_lens
 from simsync_torch.stages.join_keypoints import join_keypoints
 from simsync_torch.stages.lift import lift
@@ -83,6 +84,9 @@ class Plan:
         """What adjustment tries, in this order, for as long as its result is poor."""
         plain = replace(self, layer=InnerLayer(SyncLayer()), progress=silent)
         starts = []
+        if self.kind == "metric":  # One weak edge can upset a fit of the scales.
+            rigid = replace(plain, layer=InnerLayer(SyncLayer("fixed")))
+            starts.append([fill_holes, *rigid._first_solve()])
         if self.kind is not None:
             starts.append(replace(plain, kind=None)._first_solve())
         if self.unknown_lens:

@@ -100,7 +100,7 @@ def _rms(values: Any) -> float:
 def _misfits(clip: dict[str, Any]) -> Iterator[str]:
     if not clip["reprojection_px"] <= MOST_REPROJECTION * clip["diagonal"]:
         yield f"matches reproject {clip['reprojection_px']:.1f} pixels off"
-    if clip["freedoms"] > MANY_FREEDOMS:
+    if clip["freedoms"] + (clip["coherence"] > MOST_COHERENCE) > MANY_FREEDOMS:
         yield f"the camera had to differ from a plain one in {clip['freedoms']} ways"
     if not clip["explained"] >= LEAST_EXPLAINED:
         yield f"the poses explain only {clip['explained']:.0%} of the matches"

@@ -10,6 +10,7 @@ from simsync_torch.geometry.two_view.pairs import relative_poses
 from simsync_torch.geometry.two_view.planar import resolve_planar_ambiguity
 from simsync_torch.scene.scene import Scene
 from simsync_torch.stages.depth_from_views import depth_from_views
+from simsync_torch.stages.fill_holes import fill_holes
 from simsync_torch.stages.guess_lens import guess_lens
 from support.views import FOCAL, driving, seen_from, wandering
 
@@ -48,6 +49,15 @@ def test_the_scan_finds_the_focal_length(stated):
 def test_straight_driving_keeps_the_stated_focal_length():
     matched = seen_from(driving(5), stated_focal=700.0)
     assert not scan_focal_length(matched.view_pairs())
+
+
+def test_depth_at_one_end_of_a_match_gives_that_at_the_other():
+    matched = seen_from(wandering(2), points=40)
+    holes = np.r_[0:5, 40:80]  # Five points have none at either end.
+    given = matched.depth.index_fill(0, torch.from_numpy(holes), 0)
+    filled = fill_holes(Scene(replace(matched, depth=given), "metric")).depth
+    assert torch.equal(filled[:45], given[:45])
+    torch.testing.assert_close(filled[45:], matched.depth[45:], rtol=0.002, atol=0)
 
 
 @pytest.mark.parametrize("seed", range(4))
