@@ -31,14 +31,14 @@ def caption(clip: Clip, rng: Generator) -> Clip:
 def bonnet(clip: Clip, rng: Generator) -> Clip:
     width, height = clip.size
     top = round(height * rng.uniform(0.6, 0.8))
-    return _with_panel(clip, [0] * len(clip.images), top, (width, height - top), rng)
+    return with_panel(clip, [0] * len(clip.images), top, (width, height - top), rng)
 
 
 def passer_by(clip: Clip, rng: Generator) -> Clip:
     width, height = clip.size
     size = round(width * rng.uniform(0.15, 0.3)), round(height * 0.7)
     lefts = np.linspace(0, 0.9 * (width - size[0]), len(clip.images)).astype(int).tolist()
-    return _with_panel(clip, lefts[:: rng.choice([-1, 1])], height - size[1], size, rng)
+    return with_panel(clip, lefts[:: rng.choice([-1, 1])], height - size[1], size, rng)
 
 
 def zoom(clip: Clip, rng: Generator) -> Clip:
@@ -138,7 +138,7 @@ def _times(clip: Clip, factors: list[Field]) -> Clip:
     return replace(clip, depths=[(depth * factor).astype(np.float32) for depth, factor in pairs])
 
 
-def _with_panel(
+def with_panel(
     clip: Clip, lefts: list[int], top: int, size: tuple[int, int], rng: Generator
 ) -> Clip:
     """A flat, mottled thing near the camera."""

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks.recordings import RUNS
 from benchmarks.trust import faults
-from benchmarks.trust.clips import rendered_clip
+from benchmarks.trust.clips import real_clip, rendered_clip
 from benchmarks.trust.trials import run_clip
 from simsync_torch import metrics
 from simsync_torch.robust import OutlierFilter
@@ -37,6 +38,16 @@ def solved(seen, kind, lens_groups=None):
     asked = SyncLayer(), OutlierFilter(), kind, None, True, lens_groups is not None
     scene = Scene(replace(seen, weights=seen.weights.float()), kind, lens_groups)
     return solve(scene, plan.Plan(*asked).stages())
+
+
+def test_metric_depth_keeps_its_unit_behind_a_passer_by(leave_out, data):
+    clip = real_clip(RUNS["hololens"], data, slice(0, 32, 2))
+    (width, height), rng = clip.size, np.random.default_rng(1)
+    lefts = np.linspace(0, 0.6 * width, 16).astype(int).tolist()
+    clip = faults.with_panel(clip, lefts, height // 5, (width // 4, 4 * height // 5), rng)
+    error = run_clip(clip).error
+    leave_out(plan.fill_holes)
+    assert error < min(0.03, run_clip(clip).error / 5)
 
 
 def test_depth_that_is_nonsense_gives_way_to_the_images(leave_out):
