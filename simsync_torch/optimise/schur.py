@@ -93,7 +93,7 @@ class SchurEquations:
 
     def solve(self, right: Tensor) -> Tensor:
         reduced, half = self.reduce(right)
-        on_frames = self._inverse.solve(reduced[..., None])[..., 0]
+        on_frames = self._refined(self._direct, _STEP_TOLERANCE).solve(reduced[..., None])[..., 0]
         on_points = matvec(self._whitening.transpose(0, 1), half - self._to_points(on_frames))
         return torch.cat([on_frames.flatten(), on_points.flatten()])
 
@@ -109,7 +109,11 @@ class SchurEquations:
         That happens where many frames see the same points, as in a long video of one room. Such a
         graph is also well connected, so few iterations are needed.
         """
-        direct, shape = system.invert(self.blocks), self._own.shape[:2]
+        return self._refined(system.invert(self.blocks), tolerance)
+
+    def _refined(self, direct: Inverse, tolerance: float) -> Inverse:
+        """It refers to these equations. Kept in them, it would keep them all in memory."""
+        shape = self._own.shape[:2]
         if self._complete:
             return direct
         owners = torch.arange(shape.numel(), device=self._own.device) * self._batch // shape.numel()
@@ -138,8 +142,8 @@ class SchurEquations:
         return Inverse(solve, sample)
 
     @cached_property
-    def _inverse(self) -> Inverse:
-        return self.invert(self._system, _STEP_TOLERANCE)
+    def _direct(self) -> Inverse:
+        return self._system.invert(self.blocks)
 
     @cached_property
     def _sparse_coupling(self) -> tuple[bsr_array, bsr_array]:
