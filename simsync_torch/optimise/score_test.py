@@ -22,7 +22,7 @@ PENALTY = 8
 
 ANY_MISFIT = 0.06
 """The share that a freedom may gain from a slight misfit of another kind. A lens is always off a
-little, so only the others must gain this too."""
+little, so only the others must gain this too, and again for each taken that varies by frame."""
 
 LEAST_SHIFT = 0.004
 """Of the path's radius. A slight gain that moves the cameras less is not worth its time."""
@@ -96,7 +96,7 @@ def _scores(fit: Adjustment, tracks: Tracks, points: Points, tested: Tensor, use
         chosen = torch.arange(len(FREEDOMS), device=cost.device) == index
         added = [each for each in PARAMETERS.values() if each.freedom == FREEDOMS[index]]
         chance = sum(each.size * (1 if each.shared else frames) for each in added) / redundancy
-        needed = PENALTY * chance + ANY_MISFIT * (index != LENS)
+        needed = PENALTY * chance + ANY_MISFIT * (index != LENS) * (1 + fit.freed[:, :LENS].sum(1))
         _, decrease, moved = step(fit.freeing(chosen))
         gains[:, index] = (decrease - unconverged) / cost.clamp_min(1e-30) - needed
         steps[..., index] = moved - own
