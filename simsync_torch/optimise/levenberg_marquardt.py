@@ -44,7 +44,7 @@ class Problem(Protocol[State, Evaluation]):
         """`state` in the problems marked in `first` [B], and `other` in the rest."""
 
 
-PATIENCE, MOST_RISE = 2, 3.0
+PATIENCE = 2
 
 
 @dataclass(frozen=True)
@@ -83,8 +83,8 @@ def minimise(
     """Descend to a local minimum. No problem's cost ever rises beyond round-off.
 
     A long step along a curved valley climbs its side, and the next one comes down again. So a step
-    that raises the cost, but not manifold, gets `PATIENCE` more, as in the watchdog technique. If
-    those fail, the problem spends a turn on going back. Every turn does the same for all problems.
+    that raises the cost gets `PATIENCE` more, as in the watchdog technique. If those fail too,
+    the problem spends a turn on going back. Every turn does the same for all problems.
     """
     keep_heap_warm()
     least, at = problem.evaluate(start)
@@ -104,7 +104,6 @@ def minimise(
         best, least = problem.choose(accepted, trial, best), cost.where(accepted, least)
 
         direct, failures = failures == 0, (failures + 1) * (moving & ~accepted)
-        failures = failures.where(cost <= MOST_RISE * least, (PATIENCE + 1) * moving)
         damping = (damping / schedule.factor).where(accepted & direct, damping)
         damping = (damping * schedule.factor**3).where(failures > PATIENCE, damping)
         damping = damping.clamp_min(schedule.least)
