@@ -148,7 +148,8 @@ def test_predict_writes_what_the_model_gives_for_each_clip_alone(command, home):
     assert not dark["certificate"]["certified"]
 
     walk = write_room("again", 4, size=(120, 160))
-    alone = ss.SimSync(home / "start.ckpt")(torch.stack([walk[2][0], walk[3][0]]), walk.intrinsics)
+    model = ss.SimSync(home / "start.ckpt", matcher=ss.matching.FrameMatcher())  # as data.matcher
+    alone = model(torch.stack([walk[2][0], walk[3][0]]), walk.intrinsics)
     written = read_trajectory(folder / "000_room_000002.txt")
     assert written.timestamps.tolist() == [2, 3]
     torch.testing.assert_close(
