@@ -11,14 +11,14 @@ from simsync_torch.geometry.lifting import has_depth
 from simsync_torch.geometry.segments import segment_median, segment_size, segment_sum
 from simsync_torch.optimise.agreement import agreeing
 from simsync_torch.optimise.bundle import Bundle, triangulate
-from simsync_torch.optimise.camera import ALWAYS_ESTIMATED, ASPECT, FREEDOMS, LENS, PARAMETERS
+from simsync_torch.optimise.camera import ALWAYS_ESTIMATED, ASPECT, FREEDOMS, LENS, PARAMETERS, ZOOM
 from simsync_torch.optimise.factors import DepthPrior, Projection, Reprojection
 from simsync_torch.optimise.implicit import differentiable_minimum
 from simsync_torch.optimise.levenberg_marquardt import Termination, minimise
 from simsync_torch.optimise.noise import Noise, rounded
 from simsync_torch.optimise.state import Frames, Points
 from simsync_torch.optimise.tracks import Tracks, build_tracks, first_points, longest_tracks
-from simsync_torch.optimise.weights import weigh
+from simsync_torch.optimise.weights import steady_zoom, weigh
 from simsync_torch.scene.observations import Observations
 from simsync_torch.scene.scene import Scene
 
@@ -273,6 +273,9 @@ class Adjustment:
         tracks, kept = tracks.select(fits)
         some, start = self.thinned(tracks, points := points.take(kept))
         bundle = self.bundle(some, start)
+        if "zoom" in self.frames.parameters and self.observed.shape[1] > 2:
+            zooming = self.active.view(self.observed.shape) & self.freed[:, ZOOM, None]
+            bundle = replace(bundle, smoothness=steady_zoom(self.noise, zooming, self.lens_groups))
         now = replace(
             self, frames=differentiable_minimum(bundle, bundle.start, termination, exact)[0]
         )

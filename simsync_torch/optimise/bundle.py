@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +16,7 @@ from simsync_torch.optimise.implicit import differentiable_minimum
 from simsync_torch.optimise.levenberg_marquardt import Termination
 from simsync_torch.optimise.loss import Prior, RobustLoss, SoftL1
 from simsync_torch.optimise.schur import Jacobians, PointEquations, SchurEquations
+from simsync_torch.optimise.smoothness import Smoothness
 from simsync_torch.optimise.state import POSE, Frames, Points
 from simsync_torch.optimise.tiles import Tiles
 from simsync_torch.optimise.tracks import Tracks
@@ -40,6 +42,7 @@ class Bundle:
     prior: Prior
     lens_groups: Tensor
     start: State
+    smoothness: Smoothness | None = None
 
     @cached_property
     def owners(self) -> Tensor:
@@ -50,8 +53,10 @@ class Bundle:
     def evaluate(self, state: State) -> tuple[Tensor, Evaluation]:
         batch = len(self.lens_groups)
         costs, at = self.costs(*state)
-        prior = self.prior.costs(state[0]).view(batch, -1).sum(1)
-        return segment_sum(costs, self.tracks.item, batch) + prior, at
+        prior = self.prior.costs(state[0])
+        if self.smoothness is not None:
+            prior = prior + self.smoothness.costs(state[0])
+        return segment_sum(costs, self.tracks.item, batch) + prior.view(batch, -1).sum(1), at
 
     def linearise(self, at: Evaluation, damping: Tensor, least_curvature: float) -> SchurEquations:
         return self.equations(at, damping, least_curvature, *self._pattern)
@@ -110,15 +115,18 @@ class Bundle:
         linear, frames = self.jacobians(at, least_curvature), at[0].frames
         points = PointEquations(linear, self.tracks.point, damping[self._items])
         each = damping[:, None].expand_as(self.lens_groups)
+        band = None if self.smoothness is None else self.smoothness.linearise(frames)
         return SchurEquations(
-            linear, points, self.tracks, self.prior.terms(frames), each, tiles, system
+            linear, points, self.tracks, self.prior.terms(frames), each, tiles, system, band
         )
 
     def system(self, tiles: Tiles, groups: Tensor) -> BlockSystem:
         """The pattern of the reduced camera matrix, if these [B, N] groups share their lenses."""
-        frames = self.start[0]
+        frames, pairs = self.start[0], tiles.pairs
+        if self.smoothness is not None:
+            pairs = np.r_[pairs, self.smoothness.pairs.cpu().numpy()]
         sizes = frames.size - frames.shared, frames.shared
-        return BlockSystem(tiles.pairs, groups.cpu().numpy(), *sizes, groups.device)
+        return BlockSystem(pairs, groups.cpu().numpy(), *sizes, groups.device)
 
     def parts(self, points: Points) -> Iterator[tuple["Bundle", Points, Tensor | slice]]:
         """The problem in parts with points of their own; and each one's rows of the tracks."""

@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 from simsync_torch.linalg.conjugate_gradients import conjugate_gradients
 from simsync_torch.linalg.small import gather, inverse_cholesky, matmul, matvec, scatter_sum
 from simsync_torch.linalg.system import BlockSystem, Inverse
+from simsync_torch.optimise.smoothness import Band
 from simsync_torch.optimise.state import POSE
 from simsync_torch.optimise.tiles import Tiles
 from simsync_torch.optimise.tracks import Tracks
@@ -60,9 +61,10 @@ class SchurEquations:
     Args:
         prior: from `Prior.terms`.
         damping: [B, N] shares of the frames' diagonals.
+        band: of a prior between frames. Samples leave it out.
 
     Attributes:
-        blocks: [Q, d, d] of S, for the pairs of frames in `tiles`.
+        blocks: [Q, d, d] of S, for the pairs of frames in `tiles` and then for those of `band`.
     """
 
     def __init__(
@@ -74,6 +76,7 @@ class SchurEquations:
         damping: Tensor,
         tiles: Tiles,
         system: BlockSystem,
+        band: Band | None = None,
     ) -> None:
         self.linear, self._whitening, self._tracks = linear, points.whitening, tracks
         self._complete, self._system, self._batch = tiles.complete, system, len(damping)
@@ -87,8 +90,12 @@ class SchurEquations:
         diagonal += damping.reshape(-1, 1) * (diagonal + 1)
         diagonal[:, POSE:] += self._precision
         on_frames = sums[:, -1, :-1] + pad(self._precision * offsets, (POSE, 0))
+        self.blocks, self._band = tiles.gram(self._coupling).neg_(), band
+        if band is not None:
+            diagonal += band.diagonal
+            on_frames += band.gradient
+            self.blocks = torch.cat([self.blocks, band.between.diag_embed()])
         self.gradient = torch.cat([on_frames.flatten(), points.gradient])
-        self.blocks = tiles.gram(self._coupling).neg_()
         self.blocks[: len(sums)] += self._own
 
     def solve(self, right: Tensor) -> Tensor:
@@ -120,6 +127,8 @@ class SchurEquations:
 
         def multiply(step: Tensor) -> Tensor:
             own = (self._own @ step.view(*shape, 1)).view(shape)
+            if self._band is not None:
+                own += self._band.across(step.view(shape))
             if step.is_cpu:
                 there, back = self._sparse_coupling
                 return own.flatten() - torch.from_numpy(back @ (there @ step.numpy()))

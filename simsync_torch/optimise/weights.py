@@ -6,8 +6,9 @@ from torch import Tensor
 from simsync_torch.geometry.segments import segment_size, segment_sum
 from simsync_torch.optimise.camera import ALWAYS_ESTIMATED, FREEDOMS, PARAMETERS
 from simsync_torch.optimise.factors import DepthPrior, Factor, Reprojection
-from simsync_torch.optimise.loss import Prior
+from simsync_torch.optimise.loss import Cauchy, Prior
 from simsync_torch.optimise.noise import CAUCHY_WIDTH, Noise, rounded
+from simsync_torch.optimise.smoothness import Smoothness
 from simsync_torch.optimise.state import Frames
 from simsync_torch.optimise.tracks import Tracks
 
@@ -16,6 +17,10 @@ INDEPENDENT_DEPTHS = 8
 
 SHIFT_STD = 0.5
 """Of the shift of inverse depth, as a share of its typical value."""
+
+STEADY_ZOOM, ZOOM_WEIGHT = 3e-4, 16
+"""The width of Cauchy's loss on a zoom's change of pace, in log f for each frame squared; and its
+weight, which is large since the keypoints' errors are correlated. Both were chosen on `fox`."""
 
 _HELD = 1e-6
 """The standard deviation of a parameter that is held at its start."""
@@ -65,6 +70,16 @@ def weigh(
         precision[name] = variance[:, None] * share / std.square()
     by_frame = {name: each.expand_as(groups).reshape(-1, 1) for name, each in precision.items()}
     return factors, Prior(by_frame, {"focal": focal})
+
+
+def steady_zoom(noise: Noise, zooming: Tensor, groups: Tensor) -> Smoothness:
+    """Over every three successive frames of one camera that are marked in `zooming` [B, N]."""
+    frames = torch.arange(groups.numel(), device=groups.device).view_as(groups)
+    triples, marks, lenses = (x.unfold(1, 3, 1) for x in (frames, zooming, groups))
+    triples = triples[marks.all(2) & (lenses == lenses[..., :1]).all(2)]
+    variance = noise.pixels.square()[triples[:, 0] // groups.shape[1]]
+    width = torch.full_like(variance, STEADY_ZOOM)
+    return Smoothness("zoom", triples, Cauchy(width, ZOOM_WEIGHT * variance / STEADY_ZOOM**2))
 
 
 def held(name: str, frames: Frames, active: Tensor, groups: Tensor) -> Tensor:

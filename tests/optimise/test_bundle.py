@@ -14,7 +14,8 @@ from simsync_torch.optimise.camera import PARAMETERS
 from simsync_torch.optimise.factors import DepthPrior, Projection, Reprojection
 from simsync_torch.optimise.implicit import differentiable_minimum
 from simsync_torch.optimise.levenberg_marquardt import Termination, minimise
-from simsync_torch.optimise.loss import Prior
+from simsync_torch.optimise.loss import Cauchy, Prior
+from simsync_torch.optimise.smoothness import Smoothness
 from simsync_torch.optimise.state import Frames, Points
 from simsync_torch.optimise.tiles import Tiles
 from simsync_torch.optimise.tracks import Tracks
@@ -145,6 +146,34 @@ def test_the_equations_gradient_is_that_of_half_the_cost():
     step = torch.zeros_like(problem.owners, dtype=torch.float64, requires_grad=True)
     (cost(problem, problem.move(problem.start, step)) / 2).backward()
     torch.testing.assert_close(reduce(problem)[0].gradient, step.grad)
+
+
+@pytest.mark.parametrize("use", ["many solves", "rough solve"])
+def test_a_prior_between_frames_enters_the_equations_as_autograd_has_it(use):
+    plain = scene(longest=2)
+    zoom = 0.01 * torch.arange(6.0).double().sin()[:, None]
+    start = plain.start[0].with_parameters(zoom=zoom), plain.start[1]
+    prior = Prior(plain.prior.precision | {"zoom": torch.ones(1)})
+    plain = replace(plain, start=start, prior=prior)
+    loss = Cauchy(torch.tensor(1e3), torch.tensor([1e4, 2e4, 3e4, 4e4]))  # so wide as to be square
+    smooth = replace(plain, smoothness=Smoothness("zoom", torch.arange(6).unfold(0, 3, 1), loss))
+
+    def equations(problem):
+        pattern, (costs, at) = Tiles(problem.tracks, 6, use), problem.evaluate(start)
+        system = problem.system(pattern, problem.lens_groups)
+        found = problem.equations(at, torch.full_like(costs, 1e-2), 1, pattern, system)
+        return found, found.invert(system, 1e-24)
+
+    def half_cost(step):
+        return smooth.smoothness.costs(start[0].move(step)).sum() / 2
+
+    (before, old), (after, new) = map(equations, (plain, smooth))
+    zeros, right = zoom.new_zeros(6, 10), torch.arange(60.0).double().cos().view(6, 10, 1)
+    added = (after.gradient - before.gradient)[:60].view(6, 10)
+    torch.testing.assert_close(added, torch.func.grad(half_cost)(zeros))
+    step = new.solve(right)
+    pull = torch.autograd.functional.hvp(half_cost, zeros, step[..., 0])[1][..., None]
+    torch.testing.assert_close(old.solve(right - pull), step, atol=1e-7, rtol=1e-4)
 
 
 def test_a_long_step_that_turns_and_stretches_the_world_changes_no_cost():

@@ -68,6 +68,28 @@ def test_each_frame_of_a_zoom_gets_its_focal_length():
     torch.testing.assert_close(found, expected, rtol=0.01, atol=0)
 
 
+def focal_lengths(factors):
+    seen = recorded(None)
+    pixels = seen.pixels + FOCAL * seen.rays * (factors[seen.frames, None] - 1)
+    return adjusted(replace(seen, pixels=pixels)).keypoints.intrinsics[0, :, 0, 0]
+
+
+def test_a_steady_zoom_is_more_exact_than_its_frames_alone_would_be(monkeypatch):
+    factors = 1.03 ** torch.arange(FRAMES).double()
+
+    def error():
+        return (focal_lengths(factors) / factors).log().std()
+
+    steady = error()
+    monkeypatch.setattr("simsync_torch.optimise.weights.ZOOM_WEIGHT", 0)
+    assert steady < error() / 2
+
+
+def test_a_lens_that_jumps_to_another_focal_length_is_followed():
+    factors = 1 + 0.3 * (torch.arange(FRAMES) > 3).double()
+    torch.testing.assert_close(focal_lengths(factors), FOCAL * factors, rtol=0.01, atol=0)
+
+
 def test_a_pause_changes_neither_the_verdict_nor_the_deviations():
     seen = recorded("zoom")
     shown = torch.tensor([0, 1, 2, 3, *[4] * 9, 5, 6, 7])
