@@ -30,6 +30,7 @@ class Sensitivity:
 
     Attributes:
         position_std, rotation_std: [B, N] root mean squares of the error's length and angle.
+        bend_std: [B, N] the same of the error's second difference along the path.
         focal_std: [B, N] relative; 0 for a known lens.
         shift: [B] how far a Gauss-Newton step would move the cameras, as a root mean square.
         lens_shift: [B] the same, if every frame's lens were free.
@@ -40,6 +41,7 @@ class Sensitivity:
 
     position_std: Tensor
     rotation_std: Tensor
+    bend_std: Tensor
     focal_std: Tensor
     shift: Tensor
     lens_shift: Tensor
@@ -79,7 +81,9 @@ def sensitivity(fit: Adjustment, tracks: Tracks, points: Points) -> Sensitivity:
     steps = -torch.cat([stated.solve(gradient), free.solve(gradient)], dim=-1)
     scaled = segment_size(tracks.frame[tracks.depth > 0], batch * frames) > 0
     positions, turns = without_similarity(fit, torch.cat([steps, errors], dim=-1), scaled)
-    shifts = (positions[..., :2].sum(1) / active.sum(1, keepdim=True).clamp_min(1)).sqrt()
+    shifts = (
+        positions[..., :2].square().sum((1, 2)) / active.sum(1, keepdim=True).clamp_min(1)
+    ).sqrt()
 
     gains = -(gradient * steps).view(batch, -1, 2).sum(1)
     cost = segment_sum(residuals.square().sum(0), tracks.item, batch)
@@ -91,6 +95,7 @@ def sensitivity(fit: Adjustment, tracks: Tracks, points: Points) -> Sensitivity:
     return Sensitivity(
         position_std=position_std,
         rotation_std=rotation_std,
+        bend_std=_deviation(_bends(positions, active)),
         focal_std=focal_std.masked_fill(
             held("focal", fit.frames, active, groups), PARAMETERS["focal"].std
         ),
@@ -105,8 +110,20 @@ def sensitivity(fit: Adjustment, tracks: Tracks, points: Points) -> Sensitivity:
     )
 
 
-def _deviation(squares: Tensor) -> Tensor:
-    return squares[..., 2:].mean(-1).sqrt()
+def _deviation(errors: Tensor) -> Tensor:
+    """[B, N] from [B, N, 3, 2 + m] two steps and then the samples."""
+    return errors[..., 2:].square().sum(2).mean(-1).sqrt()
+
+
+def _bends(errors: Tensor, active: Tensor) -> Tensor:
+    """The second differences of [B, N, 3, m] errors over the `active` frames; 0 at their ends.
+
+    A weak link moves the path's far ends most, but bends the error only where it lies.
+    """
+    order = active.byte().argsort(dim=1, descending=True, stable=True)[..., None, None]
+    packed, rank = errors.take_along_dim(order, 1), (active.cumsum(1) - 1)[..., None, None]
+    bends = (packed.roll(1, 1) - 2 * packed + packed.roll(-1, 1)).take_along_dim(rank.relu(), 1)
+    return bends * (active[..., None, None] & (rank > 0) & (rank < rank[:, -1:]))
 
 
 def _coherence(fit: Adjustment, tracks: Tracks, residuals: Tensor) -> Tensor:

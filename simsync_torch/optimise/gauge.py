@@ -19,7 +19,7 @@ def path_radius(fit: Adjustment) -> Tensor:
 
 
 def without_similarity(fit: Adjustment, steps: Tensor, scaled: Tensor) -> tuple[Tensor, Tensor]:
-    """[B, N, m] squared shifts and turns of m steps [F, d, m], less their common similarity.
+    """[B, N, 3, m] the shifts and turns of m steps [F, d, m], less their common similarity.
 
     Args:
         scaled: [F] the frames whose depth scale follows the world's unit.
@@ -39,4 +39,4 @@ def without_similarity(fit: Adjustment, steps: Tensor, scaled: Tensor) -> tuple[
     shifts = shifts - common
     extent = mean(centres.square().sum(2, keepdim=True)) + 1e-6
     shifts = shifts - mean((shifts * centres).sum(2, keepdim=True)) / extent * centres
-    return (shifts * active).square().sum(2), ((turns - mean(turns)) * active).square().sum(2)
+    return shifts * active, (turns - mean(turns)) * active

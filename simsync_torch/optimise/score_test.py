@@ -101,7 +101,7 @@ def _scores(fit: Adjustment, tracks: Tracks, points: Points, tested: Tensor, use
         gains[:, index] = (decrease - unconverged) / cost.clamp_min(1e-30) - needed
         steps[..., index] = moved - own
     scaled = segment_size(tracks.frame[tracks.depth > 0], batch * count) > 0
-    squares = without_similarity(fit, steps, scaled)[0]
+    squares = without_similarity(fit, steps, scaled)[0].square().sum(2)
     shift = (squares.sum(1) / frames.clamp_min(1)[:, None]).sqrt() / path_radius(fit)[:, None]
     return Scores(gains * tested, shift * tested)
 

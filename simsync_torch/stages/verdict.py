@@ -151,7 +151,7 @@ def _cause(clip: dict[str, Any], lens_matters: bool, displaced: bool, off: float
 
 
 def _where(clip: dict[str, Any]) -> str:
-    return f"at frame {clip['frames'][clip['position_std'].argmax()]}"
+    return f"at frame {clip['frames'][clip['bend_std'].argmax()]}"
 
 
 def _undetermined(clip: dict[str, Any], share: float) -> str:
