@@ -67,7 +67,7 @@ def measure(run: Run, data: Path, out: Path, adjust: bool) -> list[object]:
 @cache
 def measure_colmap(run: Run, data: Path, out: Path) -> list[object]:
     """The cells of `THEIRS`. The poses are written as a result of ours, to be scored as one."""
-    frames = open_recording(data / run.recording, own_depth=False).frames
+    frames = open_recording(data / run.recording, own_depth=False, guess_intrinsics=True).frames
     pinhole, start = _pinhole(run, data) if run.calibrated else None, time.perf_counter()
     poses = global_poses(run.images(data), pinhole, run.video, out)
     seconds = time.perf_counter() - start
