@@ -188,6 +188,7 @@ def test_every_flag_of_run_is_one_of_batch(capsys):
         ("My clips\nid;File name\n1;v/a b.mp4\n;\n2;v/é,#1.mp4\n3;v/lost.mp4\n", "cp1252"),
         ('input,folder\n"v/a b.mp4",a\n"v/é,#1.mp4",b\n"v/lost.mp4",c\n', "utf-8-sig"),
         ("input;frames\nv/a b.mp4;8\nv/é,#1.mp4;8\nv/lost.mp4;\nTotal;16\n", "utf-8"),
+        ('input,note\nv/a b.mp4,"dark,\nshaky"\n"v/é,#1.mp4",\nv/lost.mp4,a;b\tc;d\n', "utf-8"),
     ],
 )
 def test_a_list_is_read_however_it_was_saved(text, encoding):
@@ -195,6 +196,12 @@ def test_a_list_is_read_however_it_was_saved(text, encoding):
     Path("list.txt").write_bytes(text.encode(encoding))
     assert batch("--list", "list.txt") == 1
     assert statuses() == {"a b": "solved", "é,#1": "solved", "lost": "failed"}
+
+
+def test_a_quote_that_is_never_closed_swallows_no_input(capsys):
+    Path("list.txt").write_text('input,note\na.mp4,"dark\nb.mp4,\n')
+    assert batch("--list", "list.txt") == 2
+    assert "never closed" in capsys.readouterr().err
 
 
 def test_a_list_may_lie_with_its_inputs():

@@ -3,15 +3,17 @@
 import csv
 import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from simsync_torch.errors import SimSyncError
 from simsync_torch.io.decoding import read_text, spellings
 from simsync_torch.io.names import exists
+from simsync_torch.io.text import shorten
 
 _HEADING = re.compile(r"(input|path|file|video|recording|source)s?([ _]?(path|name|file)s?)?", re.I)
 _FOOTING = re.compile(r"(grand |sub-?)?(total|sum)s?( \(.*\))?:?", re.I)
-_SEPARATORS = "\t", ";", ","
+_SEPARATORS = "\t;,"
 _QUOTES = "\"'“”‘’"
 
 
@@ -22,12 +24,15 @@ def read_path_list(path: Path) -> list[str]:
     and only otherwise a comment, a header, a table's total or a row of several cells.
     """
     paths: list[str] = []
-    column, any_found = None, False
-    for line in read_text(path).split("\n"):
+    column, any_found, separators = None, False, _SEPARATORS
+    lines = iter(read_text(path).split("\n"))
+    for line in lines:
+        if column is not None:
+            line = _whole_row(line, lines, separators, path)
         text = line.strip()
-        if not text.strip("".join(_SEPARATORS) + _QUOTES + " "):
+        if not text.strip(_SEPARATORS + _QUOTES + " "):
             continue
-        rows = [_cells(line, separator) for separator in _SEPARATORS]
+        rows = [_cells(line, separator) for separator in separators]
         cells = max(rows, key=len)
         heading = _heading(cells) if column is None and not any_found else None
         chosen = [row[column or 0] for row in rows if len(row) > (column or 0) and heading is None]
@@ -39,16 +44,28 @@ def read_path_list(path: Path) -> list[str]:
             continue
         elif heading is not None:
             column = heading
+            if len(cells) > 1:
+                separators = separators[rows.index(cells)]
             paths = [name for name in paths if Path(name).suffix or "/" in name]  # Not titles.
         elif column is not None and _FOOTING.fullmatch(cells[0]):
             continue
         elif column is None or column >= len(cells):
-            paths.append(text.rstrip("".join(_SEPARATORS)).strip(_QUOTES))
+            paths.append(text.rstrip(_SEPARATORS).strip(_QUOTES))
         elif cells[column]:
             paths.append(cells[column])
     if not paths:
         raise SimSyncError(f"{path} lists no inputs. Write one path on each line.")
     return paths
+
+
+def _whole_row(line: str, rest: Iterator[str], separators: str, path: Path) -> str:
+    """A table's row goes on in the next lines while a quoted cell is open."""
+    row = line
+    while row.count('"') % 2 and re.search(f'(^|[{separators}]) *"([^"]|"")*$', row):
+        if (more := next(rest, None)) is None:
+            raise SimSyncError(f"{path}: a quote in {shorten(line)} is never closed. Close it.")
+        row += " " + more
+    return row
 
 
 def _cells(line: str, separator: str) -> list[str]:
