@@ -24,11 +24,13 @@ class Lens:
     Attributes:
         focal, centre: [B, 2] in those coordinates.
         distorted: the camera whose distortion they all have, or None for pinholes.
+        shutter: [B, 3] the ω of a rolling one, as in `geometry.deviation`.
     """
 
     focal: Tensor
     centre: Tensor
     distorted: Camera | None = None
+    shutter: Tensor | None = None
 
     @staticmethod
     def pinhole(intrinsics: Tensor, size: Size) -> "Lens":
@@ -52,20 +54,36 @@ class Lens:
     def rays(self, size: Size) -> Tensor:
         """[B, 3, h, w] the point at z = 1 that each pixel sees; NaN where the lens has none."""
         if self.distorted is not None:
-            rays = _distorted_rays(self.distorted, size, self.focal.device)
-            return rays.expand(len(self.focal), -1, -1, -1)
-        y, x = ((2 * torch.arange(n, device=self.focal.device) + 1) / n - 1 for n in size)
-        grid = torch.stack(torch.meshgrid(x, y, indexing="xy"))
-        xy = (grid - self.centre[..., None, None]) / self.focal[..., None, None]
+            xy = _distorted_rays(self.distorted, size, self.focal.device)[:, :2]
+            xy = xy.expand(len(self.focal), -1, -1, -1)
+        else:
+            y, x = ((2 * torch.arange(n, device=self.focal.device) + 1) / n - 1 for n in size)
+            grid = torch.stack(torch.meshgrid(x, y, indexing="xy"))
+            xy = (grid - self.centre[..., None, None]) / self.focal[..., None, None]
+        if self.shutter is not None:
+            xy = xy - _rolling(xy[:, :1], xy[:, 1:], self.shutter)
         return torch.cat([xy, torch.ones_like(xy[:, :1])], 1)
 
     def project(self, points: Tensor) -> Tensor:
         """[B, 2, ...] where points [B, 3, ...] appear. Those out of view land beyond ±1."""
         xy = points[:, :2] * points[:, 2:].clamp_min(_NEAREST).reciprocal_()
+        shape = (-1, 2, *[1] * (points.ndim - 2))
+        if self.shutter is not None:
+            x, y = xy.clamp(-2, 2).split(1, 1)  # Far out of view, it would fold back.
+            # The row that counts is the one at which the point is seen.
+            row = y / (1 + self.shutter[:, :1].view(-1, 1, *shape[2:]))
+            xy += _rolling(x, row, self.shutter)
         if self.distorted is not None:
             xy = _distort(xy, self.distorted)
-        shape = (-1, 2, *[1] * (points.ndim - 2))
         return xy.mul_(self.focal.view(shape)).add_(self.centre.view(shape))
+
+
+def _rolling(x: Tensor, y: Tensor, shutter: Tensor) -> Tensor:
+    """[B, 2, ...] `geometry.deviation.shutter` times ω, for rays [B, 1, ...], in few passes."""
+    pitch, yaw, roll = shutter.view(-1, 3, *[1] * (x.ndim - 2)).split(1, 1)
+    along = (x * yaw).addcmul_(y, pitch, value=-1)
+    across = (x * along).add_(yaw).addcmul_(y, roll, value=-1)
+    return torch.cat([across, along.mul_(y).sub_(pitch).addcmul_(x, roll)], 1).mul_(y)
 
 
 def _distort(xy: Tensor, camera: Camera) -> Tensor:

@@ -89,6 +89,7 @@ def solve_matched(matched: Matched, progress: Progress = silent) -> Reconstructi
         notices=notices,
         quality=quality,
         read_depth=matched.maps and _DepthMaps(matched.maps, scene.correction, scales),
+        shutters=cameras.shutters(scene),
     )
 
 

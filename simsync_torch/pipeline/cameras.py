@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from simsync_torch.geometry.camera import Camera
 from simsync_torch.geometry.deviation import by_name
@@ -36,6 +37,13 @@ def estimated(frames: Sequence[Frame], groups: list[int], scene: Scene) -> list[
     ]
 
 
+def shutters(scene: Scene) -> NDArray[np.float64] | None:
+    """[N, 3] how each frame turns while its rows are read, if the images show that."""
+    if scene.lens is None or "rolling shutter" not in _freed(scene):
+        return None
+    return by_name(scene.lens)["shutter"].cpu().double().numpy()
+
+
 def notices(
     stated: Sequence[Frame], found: Sequence[Frame], groups: list[int], scene: Scene
 ) -> Iterator[str]:
@@ -63,20 +71,20 @@ def notices(
             f"The principal point wanders over {reach:.0f} pixels, as under electronic "
             "stabilisation, so each frame has its own."
         )
-    if "rolling shutter" in freed and scene.lens is not None:
-        turns = by_name(scene.lens)["shutter"][rows].norm(dim=1).cpu().numpy()
+    if (rolling := shutters(scene)) is not None:
+        turns = np.linalg.norm(rolling[rows], axis=1)
         most = np.degrees(turns * [camera.height / camera.fy for camera in cameras]).max()
         yield (
             f"The camera turns by up to {most:.1f}° while its rows are read: a rolling shutter. "
-            "Each pose is that of the principal point's row. The exported cameras and dense depth "
-            "have no place for it."
+            "Each pose is that of the principal point's row. The exported cameras have no place "
+            "for it."
         )
     first, given = cameras[0], stated[rows[0]].camera
     k1, k2, *_ = *first.distortion, 0, 0
     if "lens" in freed and given and groups[rows[0]] < 0:
         focal = (
             ""
-            if "zoom" in freed
+            if "zoom" in freed or f"{first.fx:.1f}" == f"{given.fx:.1f}"
             else f"a focal length of {first.fx:.1f} pixels for {given.fx:.1f}, and "
         )
         yield (

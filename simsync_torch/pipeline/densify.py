@@ -54,7 +54,7 @@ def _with_maps(scene: Reconstruction, density: Density, progress: Progress) -> R
     pixels = round(FULL_PIXELS * np.clip(_FEW_FRAMES / len(solved), 1, 4))
     resolution = Resolution.quick if density == "quick" else partial(Resolution.full, pixels=pixels)
     cameras = [frame.camera for frame in scene.frames]
-    frames = PosedFrames(scene.recording, cameras, scene.poses, resolution, device)
+    frames = PosedFrames(scene.recording, cameras, scene.poses, resolution, device, scene.shutters)
     layout = Layout(scene.poses, np.where(scene.solved, 0, -1), frames.fields(), _seeds(scene))
     wanted = solved.tolist() if density == "full" else layout.key_frames(solved)
     plan = Plan.of(layout, wanted)

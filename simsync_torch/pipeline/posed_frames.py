@@ -1,6 +1,7 @@
 """A recording's frames for dense depth: read once, made small, and kept on disk."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import replace
 
 import cv2
 import numpy as np
@@ -30,10 +31,12 @@ class PosedFrames:
         poses: NDArray[np.float64],
         resolution: Callable[[Size], Resolution],
         device: torch.device,
+        shutters: NDArray[np.float64] | None = None,
     ) -> None:
         self._recording, self._poses, self._device = recording, poses, device
         self._cameras = {i: camera for i, camera in enumerate(cameras) if camera}
         self._resolution, self.on_cpu = resolution, device.type == "cpu"
+        self._shutters = None if shutters is None else torch.from_numpy(shutters).float().to(device)
         self._images, self._priors = Spill(), SpilledMaps(device)
         self._prior_sizes: dict[int, tuple[int, ...]] = {}
 
@@ -65,6 +68,8 @@ class PosedFrames:
 
     def cameras(self, indices: Sequence[int]) -> Cameras:
         lens = Lens.of([self._cameras[i] for i in indices], self._device)
+        if self._shutters is not None:
+            lens = replace(lens, shutter=self._shutters[list(indices)])
         return Cameras(lens, torch.from_numpy(self._poses[list(indices)]))
 
     def views(self, indices: Sequence[int]) -> Views:

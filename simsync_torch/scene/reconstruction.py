@@ -58,6 +58,7 @@ class Reconstruction(MatchedViews):
     read_confirmed: Callable[[int], NDArray[np.bool_] | None] | None = field(
         default=None, repr=False
     )
+    shutters: NDArray[np.float64] | None = None  # [N, 3] the ω of `geometry.deviation`, if it rolls
 
     def depth_map(self, i: int) -> NDArray[np.float32] | None:
         """Solved frame i's z [h, w] in the poses' unit, 0 for holes; None if it has no map.
