@@ -89,14 +89,15 @@ def sensitivity(fit: Adjustment, tracks: Tracks, points: Points) -> Sensitivity:
     cost = segment_sum(residuals.square().sum(0), tracks.item, batch)
     # Exact matches leave a cost of round-off, of which any share may go.
     cost = cost.maximum(measurements * (1e-4 * fit.diagonal) ** 2 / 2)
-    focal_std = errors[:, columns["focal"].start].square().mean(-1).sqrt().view(batch, frames)
+    focal = [columns[name].start for name in ("focal", "zoom") if name in columns]
+    focal_std = errors[:, focal].sum(1).square().mean(-1).sqrt().view(batch, frames)
     shown = each.masked_fill(fit.repeats.view_as(each), 0).cummax(1).values  # a pause's first frame
     position_std, rotation_std = (x.gather(1, shown) for x in map(_deviation, (positions, turns)))
     return Sensitivity(
         position_std=position_std,
         rotation_std=rotation_std,
         bend_std=_deviation(_bends(positions, active)),
-        focal_std=focal_std.masked_fill(
+        focal_std=focal_std.gather(1, shown).masked_fill(
             held("focal", fit.frames, active, groups), PARAMETERS["focal"].std
         ),
         shift=shifts[:, 0],

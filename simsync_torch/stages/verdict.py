@@ -68,6 +68,11 @@ def reasons_against(clip: dict[str, Any], lost: bool, short: bool, off: float) -
             "path is straight, where a lens that zooms, or distorts as a fisheye does, passes for "
             "a change of speed. Check `intrinsics`, or choose `frames` of one zoom."
         )
+    elif clip["zooms"] and not clip["measured"] and clip["width"] < 2 * STRAIGHT * clip["radius"]:
+        yield (  # A critical motion, near which the wrong answer is the straighter one.
+            "The lens zooms and the path is nearly a line, which does not determine both. Give "
+            "`intrinsics` for each frame, or choose `frames` of one zoom."
+        )
     elif not (determined and oriented):
         yield _undetermined(clip, std / reach)
     elif pulled or not clip["explained_area"] >= LEAST_AREA:

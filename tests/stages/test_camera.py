@@ -68,6 +68,23 @@ def test_each_frame_of_a_zoom_gets_its_focal_length():
     torch.testing.assert_close(found, expected, rtol=0.01, atol=0)
 
 
+def test_the_deviation_of_a_zoom_is_that_of_each_frames_own_focal_length():
+    scene = adjusted(recorded("zoom"))
+    true = FOCAL * (1 + 0.03 * torch.arange(FRAMES).double())
+    errors = (scene.keypoints.intrinsics[0, :, 0, 0] / true).log().abs()
+    assert (errors < 4 * scene.quality.focal_std[0]).all() and scene.quality.focal_std.max() < 0.01
+
+
+def test_a_zoom_along_a_line_is_trusted_only_with_depth():
+    poses = POSES.copy()
+    poses[:, :3, 3] = np.linspace(-1, 1, FRAMES)[:, None] * [1.5, 0, 0] + 0.05 * POSES[:, :3, 3]
+    seen = recorded("zoom", poses)
+    plan = Plan(SyncLayer(), OutlierFilter(), None, adjust=True)
+    alone = solve(Scene(replace(seen, depth=0 * seen.depth), None), [*plan.stages(), Assess()])
+    assert "zooms and the path is nearly a line" in alone.quality.reasons[0][0]
+    assert adjusted(seen).quality.trusted
+
+
 def focal_lengths(factors):
     seen = recorded(None)
     pixels = seen.pixels + FOCAL * seen.rays * (factors[seen.frames, None] - 1)
