@@ -273,8 +273,9 @@ class Adjustment:
         tracks, kept = tracks.select(fits)
         some, start = self.thinned(tracks, points := points.take(kept))
         bundle = self.bundle(some, start)
-        if "zoom" in self.frames.parameters and self.observed.shape[1] > 2:
-            zooming = self.active.view(self.observed.shape) & self.freed[:, ZOOM, None]
+        if "zoom" in self.frames.parameters:
+            moving = (self.active & ~self.repeats).view(self.observed.shape)
+            zooming = moving & self.freed[:, ZOOM, None]
             bundle = replace(bundle, smoothness=steady_zoom(self.noise, zooming, self.lens_groups))
         now = replace(
             self, frames=differentiable_minimum(bundle, bundle.start, termination, exact)[0]

@@ -73,10 +73,11 @@ def weigh(
 
 
 def steady_zoom(noise: Noise, zooming: Tensor, groups: Tensor) -> Smoothness:
-    """Over every three successive frames of one camera that are marked in `zooming` [B, N]."""
-    frames = torch.arange(groups.numel(), device=groups.device).view_as(groups)
-    triples, marks, lenses = (x.unfold(1, 3, 1) for x in (frames, zooming, groups))
-    triples = triples[marks.all(2) & (lenses == lenses[..., :1]).all(2)]
+    """Over the frames that are marked in `zooming` [B, N]: every three in a row of one camera."""
+    frames = zooming.flatten().nonzero()[:, 0]
+    triples = torch.stack([frames[:-2], frames[1:-1], frames[2:]], dim=1)
+    clips, lenses = triples // groups.shape[1], groups.flatten()[triples]
+    triples = triples[((clips == clips[:, :1]) & (lenses == lenses[:, :1])).all(1)]
     variance = noise.pixels.square()[triples[:, 0] // groups.shape[1]]
     width = torch.full_like(variance, STEADY_ZOOM)
     return Smoothness("zoom", triples, Cauchy(width, ZOOM_WEIGHT * variance / STEADY_ZOOM**2))

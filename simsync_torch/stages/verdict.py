@@ -163,7 +163,8 @@ def _undetermined(clip: dict[str, Any], share: float) -> str:
     if not clip["measured"] and clip["radius"] < LEAST_RADIUS:
         return (
             "There is no parallax: the camera stands still or only turns, so the rotations hold "
-            "but the positions are unknown. Give depth, or move the camera sideways."
+            "but the positions are unknown. Give depth, or move the camera sideways. To solve for "
+            "an object that moves before it, hide all else with `masks`."
         )
     cause = (
         f"Too few matches, or too little parallax, hold some frames, most of all {_where(clip)}. "

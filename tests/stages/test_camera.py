@@ -117,3 +117,5 @@ def test_a_pause_changes_neither_the_verdict_nor_the_deviations():
     assert torch.equal(held.freed, plain.freed) and held.quality.trusted
     expected = plain.quality.position_std[0, shown]
     torch.testing.assert_close(held.quality.position_std[0], expected, rtol=0.25, atol=0)
+    found, expected = (each.keypoints.intrinsics[0, :, 0, 0] for each in (held, plain))
+    torch.testing.assert_close(found, expected[shown], rtol=1e-3, atol=0)
