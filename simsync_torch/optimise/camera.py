@@ -34,6 +34,10 @@ PARAMETERS = {
 }
 
 FREEDOMS = tuple(dict.fromkeys(each.freedom for each in PARAMETERS.values()))
+UNKNOWNS_PER_FRAME = tuple(
+    sum(each.size for each in PARAMETERS.values() if each.freedom == name and not each.shared)
+    for name in FREEDOMS
+)
 ZOOM, LENS, ASPECT = map(FREEDOMS.index, ("zoom", "lens", "aspect"))
 
 ALWAYS_ESTIMATED = "focal", "k1", "centre"

@@ -13,7 +13,7 @@ from torch import Tensor
 from simsync_torch.geometry.segments import segment_median, segment_size, segment_sum
 from simsync_torch.optimise.adjustment import Adjustment
 from simsync_torch.optimise.agreement import weakest_cut
-from simsync_torch.optimise.camera import FREEDOMS
+from simsync_torch.optimise.camera import FREEDOMS, UNKNOWNS_PER_FRAME
 from simsync_torch.optimise.levenberg_marquardt import Termination
 from simsync_torch.optimise.noise import CAUCHY_WIDTH
 from simsync_torch.optimise.score_test import score_freedoms
@@ -29,6 +29,10 @@ ROUNDS = (Termination(12, 1e-2), 6.0, True), (Termination(12, 3e-3), 2.0, False)
 it starts from afar. At first a loop is far off, and the noise is the start's error."""
 
 FREED_ROUND = Termination(24, 1e-2), 3.0, True
+
+UNKNOWN_PRICE = 0.01
+"""The share of the matches that a freedom must fit beyond a simpler one, for each unknown that it
+adds to a frame. Under a steady motion, a rolling shutter fits as well as the right focal length."""
 
 RELINK, LAST_ROUND = (Termination(1), 1.0), Termination(20, 3e-4)
 """The best start alone is linked within one tolerance, and then minimised to the end."""
@@ -155,10 +159,12 @@ def _with_freer_camera(found: Adjustment) -> Adjustment:
     sound = off_centre(found.observed.intrinsics, found.observed.image_size)[:, None] <= FAR_OFF
     while found.links.any() and (candidates := score_freedoms(found).candidates() & sound).any():
         start, most = found, torch.full_like(found.unit, -1)
-        for chosen in candidates * torch.eye(len(FREEDOMS)).to(candidates)[:, None]:
+        each = candidates * torch.eye(len(FREEDOMS)).to(candidates)[:, None]
+        for chosen, unknowns in zip(each, UNKNOWNS_PER_FRAME, strict=True):
             if chosen.any():
                 other = start.freeing(chosen).round(*FREED_ROUND)
-                close = other.agreeing(start.noise.pixels).sum((1, 2)).where(chosen.any(1), -1)
+                close = other.agreeing(start.noise.pixels).sum((1, 2)).to(most)
+                close = (close * (1 - UNKNOWN_PRICE * unknowns)).where(chosen.any(1), -1)
                 found, most = other.where(close > most, found), most.maximum(close)
     return found
 

@@ -81,6 +81,13 @@ def test_adjustment_mends_a_camera_that_it_has_a_model_for(clip, fault, depth):
     assert trial.trusted and trial.error < 0.01
 
 
+def test_a_wrong_focal_length_is_not_put_down_to_a_rolling_shutter():
+    clip = rendered_clip(1992, step=0.1135)
+    clip = replace(clip, intrinsics=clip.intrinsics @ np.diag([1.9, 1.9, 1]))
+    trial = run_clip(clip, depth="none")
+    assert trial.trusted and trial.error < 0.01
+
+
 @pytest.mark.parametrize(
     ("name", "frames", "fault", "cause"),
     [
