@@ -7,6 +7,7 @@ import numpy as np
 
 from simsync_torch.optimise.gauge import LEAST_RADIUS
 from simsync_torch.scene.plausibility import FAR_OFF
+from simsync_torch.stages.adjust import GOOD_CUT
 
 # `python -m benchmarks.trust` measures what these limits let through, and what they refuse.
 MOST_REPROJECTION = 0.0015  # of the image's diagonal: 1.2 pixels at 640×480
@@ -36,6 +37,9 @@ def reasons_against(clip: dict[str, Any], lost: bool, short: bool, off: float) -
     std = max(_rms(clip["position_std"]), stretch)
     if coherent := clip["coherence"] > MOST_COHERENCE:
         std /= max(clip["explained"], 0.1) ** 2  # The worst of a misfit is among the outliers.
+    std /= np.clip(clip["weakest_cut"] / GOOD_CUT, 0.1, 1) ** 2  # So it is at a poor moment.
+    if clip["freedoms"] >= MANY_FREEDOMS:
+        std *= clip["freedoms"]  # Each may stand in for another, which no deviation shows.
     determined = max(std, clip["position_std"].max() / WORST_FRAME) <= MOST_STD * reach
     turns = np.degrees(clip["rotation_std"])
     oriented = max(_rms(turns), turns.max() / WORST_FRAME) <= MOST_ROTATION_STD_DEG
