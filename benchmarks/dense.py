@@ -1,6 +1,6 @@
 """Dense depth against sensors, beside OpenCV's semi-global matching; and what it costs.
 
-Times are CPU seconds on one thread. Name parts to run only those; all take about 15 minutes.
+Times are CPU seconds on one thread. Name parts to run only those; all take about half an hour.
 """
 
 import resource
