@@ -63,7 +63,8 @@ class Damping:
     """A share of the normal equations' diagonal, lowered after a good step and raised otherwise.
 
     Reweighting takes too short a step, so it may assume less curvature: see `RobustLoss.whiten`.
-    At 0.5 a step may be twice as long, and far from the minimum points then oscillate.
+    At 0.5 a step may be twice as long, and points then oscillate. The first step assumes it all:
+    from afar, errors are large because of the start, and a longer step overshoots.
     """
 
     start: float = 1e-7  # More would hold back a long path's drift, which costs next to nothing.
@@ -91,10 +92,10 @@ def minimise(
     best, trial, damping = start, start, torch.full_like(least, schedule.start)
     running, slack = least > 0, 1 + 64 * torch.finfo(least.dtype).eps
     failures = torch.zeros_like(least)  # in a row
-    for _ in range(termination.max_steps):
+    for turn in range(termination.max_steps):
         if termination.tolerance and not running.any():
             break
-        equations = problem.linearise(at, damping, schedule.least_curvature)
+        equations = problem.linearise(at, damping, schedule.least_curvature if turn else 1)
         step, moving = -equations.solve(equations.gradient), running & (failures <= PATIENCE)
         predicted_decrease = -segment_sum(equations.gradient * step, problem.owners, len(least))
         del equations

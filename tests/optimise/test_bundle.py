@@ -383,3 +383,17 @@ def test_only_matrices_that_stay_sparse_are_formed(graph, complete):
     pattern = Tiles(seen, frames, "one solve")
     assert pattern.complete == complete
     assert len(pattern.pairs) < 20 * frames
+
+
+def test_the_first_step_from_afar_does_not_overshoot():
+    problem = scene("known", count=200)
+    cameras, points = minimise(problem, problem.start, USUAL)
+    turns = torch.zeros(6, cameras.size, dtype=torch.float64)
+    turns[::2, :2] = 0.04  # 28 pixels, where the loss is 2 wide
+    stay = points.rays.new_zeros(3, len(points))
+    afar = cameras.move(turns), points.move(stay, turns)
+    least, before, after = (
+        cost(problem, state)
+        for state in ((cameras, points), afar, minimise(problem, afar, Termination(1)))
+    )
+    assert after - least < 0.1 * (before - least)
