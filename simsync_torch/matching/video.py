@@ -55,15 +55,19 @@ class Followed:
 
 
 def follow(frames: Iterable[Frame | None]) -> Iterator[Followed]:
-    """Each frame's features, one frame late. None stands for one that could not be read."""
+    """Each frame's features, a few frames late. None stands for one that could not be read."""
+
+    def describe(each: tuple[Followed, Frame | None]) -> Followed:
+        found, key = each
+        return found if key is None else replace(found, described=_KEY_MATCHER.detect(*key[:2]))
+
+    return map_in_threads(describe, _track(frames), torch.get_num_threads())
+
+
+def _track(frames: Iterable[Frame | None]) -> Iterator[tuple[Followed, Frame | None]]:
+    """Each frame's tracks, with the frame itself if it is a key frame."""
     tracker, key = Tracker(), np.empty(0, np.int64)
-    waiting: list[tuple[Followed, Frame | None]] = []
-
-    def described(found: Followed, frame: Frame | None) -> Followed:
-        if frame is None or found.described is not None:
-            return found
-        return replace(found, described=_KEY_MATCHER.detect(*frame[:2]))
-
+    waiting: list[tuple[Followed, Frame | None, bool]] = []
     for frame in frames:
         places, numbers = (
             (np.empty((0, 2), np.float32), key[:0]) if frame is None else tracker.step(frame[2])
@@ -71,11 +75,11 @@ def follow(frames: Iterable[Frame | None]) -> Iterator[Followed]:
         size = None if frame is None else (frame[0].shape[1], frame[0].shape[2])
         now = Followed(Features(torch.from_numpy(places), torch.from_numpy(numbers[:, None]), size))
         lost = not waiting or np.isin(numbers, waiting[0][0].numbers).sum() < LEAST_TRACKS
-        if lost or np.isin(key, numbers).sum() < KEY_OVERLAP * len(key):
-            now, key = described(now, frame), numbers
-        yield from (described(*each) if lost else each[0] for each in waiting)
-        waiting = [(now, frame)]
-    yield from (described(*each) for each in waiting)
+        if is_key := bool(lost or np.isin(key, numbers).sum() < KEY_OVERLAP * len(key)):
+            key = numbers
+        yield from ((found, own if lost or was_key else None) for found, own, was_key in waiting)
+        waiting = [(now, frame, is_key)]
+    yield from ((found, own) for found, own, _ in waiting)
 
 
 def link_video(
