@@ -25,6 +25,9 @@ from simsync_torch.scene.scene import Scene
 TRACKS_PER_CLIP, LEAST_TRACKS_PER_FRAME = 36_000, 64
 """The cameras are moved by each frame's longest tracks. All tracks get their depth afterwards."""
 
+SEARCH_TRACKS_PER_CLIP = 12_000
+"""Enough to find the inliers and the camera's freedoms, though not the last digits."""
+
 TOLERANCE_IN_MEDIANS, LEAST_TOLERANCE = 5.0, 0.001
 """An inlier's largest error, and its floor as a share of the image's diagonal."""
 
@@ -174,20 +177,19 @@ class Adjustment:
 
     def tracks(self) -> tuple[Tracks, Points]:
         """All tracks of the links, and a first guess of their points."""
+        return self._with_points(build_tracks(self.observed, self.links))
+
+    def search_tracks(self) -> tuple[Tracks, Points]:
+        """The same for the few tracks that a round uses."""
         tracks = build_tracks(self.observed, self.links)
-        weight = (REPEAT_WEIGHT * tracks.weight).where(self.repeats[tracks.frame], tracks.weight)
-        tracks = replace(tracks, weight=weight)
-        return tracks, first_points(self.pinhole, tracks, self.frames, self.inverse_depth)
+        return self._with_points(self._longest(tracks, SEARCH_TRACKS_PER_CLIP)[0])
 
     def without_repeats(self, tracks: Tracks, points: Points) -> tuple[Tracks, Points]:
         tracks, kept = tracks.select(~self.repeats[tracks.frame])
         return tracks, points.take(kept)
 
     def thinned(self, tracks: Tracks, points: Points) -> tuple[Tracks, Points]:
-        per_frame = (TRACKS_PER_CLIP // self.observed.lengths).clamp_min(LEAST_TRACKS_PER_FRAME)
-        tracks, kept = tracks.select(
-            longest_tracks(self.observed, self.links, tracks, per_frame, self.repeats)
-        )
+        tracks, kept = self._longest(tracks, TRACKS_PER_CLIP)
         return tracks, points.take(kept)
 
     def bundle(self, tracks: Tracks, points: Points) -> Bundle:
@@ -245,7 +247,7 @@ class Adjustment:
         """
         if not self.links.any():
             return self
-        tracks, points = self.thinned(*self.tracks())
+        tracks, points = self.search_tracks()
         now, points = self, self.triangulated(tracks, points)
         for convex in [True] * from_afar + [False]:
             now = now._rescaled(tracks, points)
@@ -319,6 +321,17 @@ class Adjustment:
     def agreeing(self, tolerance: Tensor) -> Tensor:
         """[B, E, K] the matches within [B] pixels."""
         return agreeing(self.pinhole, self.frames, self.active, self.inverse_depth, tolerance)
+
+    def _longest(self, tracks: Tracks, per_clip: int) -> tuple[Tracks, Tensor]:
+        per_frame = (per_clip // self.observed.lengths).clamp_min(LEAST_TRACKS_PER_FRAME)
+        return tracks.select(
+            longest_tracks(self.observed, self.links, tracks, per_frame, self.repeats)
+        )
+
+    def _with_points(self, tracks: Tracks) -> tuple[Tracks, Points]:
+        weight = (REPEAT_WEIGHT * tracks.weight).where(self.repeats[tracks.frame], tracks.weight)
+        tracks = replace(tracks, weight=weight)
+        return tracks, first_points(self.pinhole, tracks, self.frames, self.inverse_depth)
 
     def _rescaled(self, tracks: Tracks, points: Points) -> "Adjustment":
         """Fit each frame's depth scale by a median."""

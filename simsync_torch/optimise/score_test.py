@@ -59,8 +59,8 @@ class Scores:
 
 @torch.no_grad()
 def score_freedoms(fit: Adjustment) -> Scores:
-    """A lens that is slightly off shows in little but the drift, so its test needs all there is."""
-    tracks, points = fit.without_repeats(*fit.thinned(*fit.tracks()))
+    """A lens that is slightly off shows in little but the drift, so it is tested on more tracks."""
+    tracks, points = fit.without_repeats(*fit.search_tracks())
     fit = replace(fit, active=fit.active & ~fit.repeats)
     points, (some, kept) = fit.triangulated(tracks, points), _sample(fit, tracks, len(points))
     is_lens = torch.arange(len(FREEDOMS), device=kept.device) == LENS

@@ -109,8 +109,8 @@ def first_points(
     """
     point, known = tracks.point, inverse_depth[tracks.keypoint]
     count = int(point.max()) + 1 if len(point) else 0
-    rays = pad(pinhole.rays[tracks.keypoint], (0, 1), value=1.0)
-    rays = (frames.rotations[tracks.frame] @ rays[..., None])[..., 0]
+    seen = pinhole.rays[tracks.keypoint]
+    rays = (frames.rotations[tracks.frame] @ pad(seen, (0, 1), value=1.0)[..., None])[..., 0]
     lengths, centres = rays.norm(dim=-1), frames.centres[tracks.frame]
     rays, rows = rays / lengths[:, None], torch.arange(len(rays), device=rays.device)
     anchor = segment_median(rows, point, count)
@@ -124,4 +124,4 @@ def first_points(
     others = rows != anchor[point]
     passing = segment_median(passing[others], point[others], count).clamp_min(0)
     inverse_depth = known[anchor].where(anchor_known >= 0, passing * lengths[anchor])
-    return Points(tracks.frame[anchor], pinhole.rays[tracks.keypoint[anchor]], inverse_depth)
+    return Points(tracks.frame[anchor], seen[anchor], inverse_depth)

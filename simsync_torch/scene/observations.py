@@ -13,6 +13,7 @@ from simsync_torch.geometry.lens import Lens
 from simsync_torch.geometry.lifting import Lifted, has_depth, unproject
 from simsync_torch.geometry.segments import segment_size, segment_sum
 from simsync_torch.geometry.two_view.pairs import LEAST_MATCHES, TOLERANCE, Pairs
+from simsync_torch.linalg.small import gather, matvec
 
 _CELLS_PER_PIXEL, _ROW = 16, 1 << 20
 """Keypoints in one cell, or in two that touch, are one. No detector tells them apart."""
@@ -88,7 +89,8 @@ class Observations:
     def rays(self) -> Tensor:
         """[P, 2] each keypoint as (x / z, y / z)."""
         centres = self.intrinsics.flatten(0, 1)[:, :2, 2]
-        return (self.pixels - centres[self.frames]) / self.focal_lengths[self.frames]
+        centres, focal = gather(self.frames, centres, self.focal_lengths)
+        return ((self.pixels.T - centres) / focal).T
 
     def cells(self, side: int) -> Tensor:
         """[P] the cell of a `side` × `side` grid on the image in which each keypoint lies."""
@@ -162,11 +164,12 @@ class Observations:
         own, frames = by_name(lens.to(exact.pixels.device).double()), exact.frames
         stated, focal = exact.intrinsics.flatten(0, 1), exact.focal_lengths
         logs, shift = own["focal"] + pad(own["aspect"], (1, 0)), own["centre"]
-        rolled = (shutter(exact.rays.T) * own["shutter"][frames].T).sum(1).T
-        seen = ((exact.rays - rolled - shift[frames]) / logs.exp()[frames]).T
-        rays, found = Lens([own["k1"][frames, 0], own["k2"][frames, 0]]).undistort(seen)
-        moved = (rays - seen).where(found, 0).T * logs.exp()[frames] - rolled
-        pixels = exact.pixels + moved * focal[frames]
+        each = logs.exp(), shift, own["shutter"], own["k1"], own["k2"], focal
+        (gain, offset, turn, (k1,), (k2,), size), stated_rays = gather(frames, *each), exact.rays.T
+        rolled = matvec(shutter(stated_rays), turn)
+        seen = (stated_rays - rolled - offset) / gain
+        rays, found = Lens([k1, k2]).undistort(seen)
+        pixels = exact.pixels + (((rays - seen).where(found, 0) * gain - rolled) * size).T
         change = torch.cat([(focal * logs.expm1()).diag_embed(), (focal * shift)[..., None]], 2)
         intrinsics = (stated + pad(change, (0, 0, 0, 1))).view_as(self.intrinsics)
         return replace(
