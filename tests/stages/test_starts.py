@@ -58,7 +58,7 @@ def test_depth_that_is_nonsense_gives_way_to_the_images(leave_out):
 
 
 def test_a_wrong_guess_of_the_focal_length_gives_way_to_the_stated_one(leave_out, monkeypatch):
-    monkeypatch.setattr("simsync_torch.stages.guess_lens.scan_focal_length", lambda _: -2.0)
+    monkeypatch.setattr("simsync_torch.stages.guess_lens.scan_focal_length", lambda _: 2.0)
     poses = wandering(5)
 
     def error():
